@@ -1,0 +1,3 @@
+"""Fit a triangle mesh to the problem."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,40 @@
+"""What the user asks of adaptivity."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from meshtailor.problem import Exact
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refinement:
+    """Settings of h, p and hp adaptivity. None leaves a choice to the method.
+
+    `steps` is Novotny's number of design steps for `hp-design`, and otherwise the most refinement
+    steps to take. At least one of `tolerance` and `steps` is given.
+    """
+
+    method: Literal["h", "p", "hp", "hp-design", "hp-feedback"] = "hp"
+    tolerance: float | None = None
+    steps: int | None = None
+    max_dofs: int = 2_000_000
+    max_degree: int | None = None
+    singular_points: tuple[tuple[float, ...], ...] = ()
+    #: Steers by the true error in place of the estimate. Set only for `error = "exact"`.
+    steer_by: Exact | None = None
+    gamma: float = 0.4
+    theta: float = 0.5
+    uniform_degree: bool = False
+    lower_degrees: bool = False
+    #: `hp-feedback` only: "paper" steers by Gui and Babuška's computable indicator.
+    indicator: Literal["auto", "paper"] = "auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Motion:
+    """Settings of r-adaptivity. `max_stretch` is h_max / H; None leaves it to the indicator."""
+
+    indicator: Literal["auto", "paper", "mean", "reference", "optimize"] = "auto"
+    max_stretch: float | None = None
+    #: Gradient steps of `optimize`.
+    steps: int | None = None

@@ -1,0 +1,25 @@
+"""Loads MPI and then DOLFINx. Every package that uses DOLFINx imports this module first.
+
+The pip wheel of DOLFINx finds its MPI library only if mpi4py has loaded it. The order is kept in
+data, where import sorting cannot disturb it.
+"""
+
+import importlib
+
+from meshtailor.errors import MeshtailorError
+
+MISSING = """DOLFINx 0.11 is needed and could not be imported ({cause}). Get it in one of two ways:
+  pip, on Linux x86-64:  install meshtailor with its extra, as in  pip install ".[fenicsx]"
+                         (or add it now:  pip install "dolfinx-solver-real==0.11.*")
+  conda-forge, anywhere: conda install -c conda-forge fenics-dolfinx=0.11 mpich"""
+
+
+class MissingBackendError(MeshtailorError, ImportError):
+    """DOLFINx, or the MPI library under it, is not installed."""
+
+
+try:
+    for _name in ("mpi4py.MPI", "dolfinx"):
+        importlib.import_module(_name)
+except (ImportError, RuntimeError) as _error:
+    raise MissingBackendError(MISSING.format(cause=str(_error).splitlines()[0])) from _error

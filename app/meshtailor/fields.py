@@ -1,0 +1,280 @@
+"""Functions of position: coefficients, loads and boundary data.
+
+A field is evaluated at points `x` of shape (dim, *n). `regions` holds the region label of each
+point and broadcasts against n. The values have shape (*field.shape, *n) and may be read-only views.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from meshtailor.errors import InputError
+
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.integer[Any]]
+type Bools = NDArray[np.bool_]
+
+
+class Field(ABC):
+    """A scalar, vector or tensor function of position and region."""
+
+    shape: tuple[int, ...] = ()
+    #: Whether the value is constant within each region, so that one point a cell is enough.
+    piecewise_constant: bool = False
+
+    @abstractmethod
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        """Values, of shape (*shape, *n)."""
+
+    @abstractmethod
+    def derivative(self, axis: int) -> "Field":
+        """The partial derivative along x (0) or y (1), within each region."""
+
+    def gradient(self, x: Floats, regions: Ints | None = None) -> Floats:
+        """Partial derivatives, of shape (*shape, dim, *n)."""
+        parts = [self.derivative(axis)(x, regions) for axis in range(len(x))]
+        return np.stack(parts, axis=len(self.shape))
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the field is known to vanish everywhere."""
+        return False
+
+    def __getitem__(self, index: int) -> "Field":
+        return _Component(self, index)
+
+    def __add__(self, other: "Field") -> "Field":
+        return other if self.is_zero else self if other.is_zero else _Sum(self, other)
+
+    def __mul__(self, other: "Field") -> "Field":
+        """The pointwise product, with at least one of the two a scalar."""
+        if self.is_zero or other.is_zero:
+            return Constant(np.zeros(self.shape or other.shape))
+        return _Product(self, other)
+
+    def __neg__(self) -> "Field":
+        return Constant(-1.0) * self
+
+    def __sub__(self, other: "Field") -> "Field":
+        return self + -other
+
+    def __pow__(self, exponent: float) -> "Field":
+        return _Power(self, exponent)
+
+    def __truediv__(self, other: "Field") -> "Field":
+        return self * other**-1.0
+
+
+class Constant(Field):
+    """The same value everywhere."""
+
+    piecewise_constant = True
+
+    def __init__(self, value: ArrayLike) -> None:
+        self.value = np.array(value, dtype=float)
+        self.shape = self.value.shape
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        value = self.value.reshape(self.shape + (1,) * (x.ndim - 1))
+        return np.broadcast_to(value, self.shape + x.shape[1:])
+
+    def derivative(self, axis: int) -> Field:
+        return Constant(np.zeros(self.shape))
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.value.any()
+
+    def __getitem__(self, index: int) -> Field:
+        return Constant(self.value[index])
+
+
+class Stack(Field):
+    """A vector of scalar fields, or a tensor of vector fields."""
+
+    def __init__(self, parts: Sequence[Field]) -> None:
+        self.parts = tuple(parts)
+        self.shape = (len(parts), *parts[0].shape)
+        self.piecewise_constant = all(part.piecewise_constant for part in parts)
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        return np.stack([part(x, regions) for part in self.parts])
+
+    def derivative(self, axis: int) -> Field:
+        return Stack([part.derivative(axis) for part in self.parts])
+
+    @property
+    def is_zero(self) -> bool:
+        return all(part.is_zero for part in self.parts)
+
+    def __getitem__(self, index: int) -> Field:
+        return self.parts[index]
+
+
+class ByRegion(Field):
+    """One field for each region label, all of one shape."""
+
+    def __init__(self, parts: Mapping[int, Field]) -> None:
+        self.parts = dict(parts)
+        self.shape = next(iter(parts.values())).shape
+        self.piecewise_constant = all(part.piecewise_constant for part in parts.values())
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        if regions is None:
+            raise TypeError("a field given by region needs the region of each point")
+        labels = np.broadcast_to(regions, x.shape[1:])
+        values = np.full(self.shape + x.shape[1:], np.nan)
+        for label, part in self.parts.items():
+            inside = labels == label
+            if inside.any():
+                values[..., inside] = part(x[:, inside], labels[inside])
+        return values
+
+    def derivative(self, axis: int) -> Field:
+        return ByRegion({label: part.derivative(axis) for label, part in self.parts.items()})
+
+    @property
+    def is_zero(self) -> bool:
+        return all(part.is_zero for part in self.parts.values())
+
+
+class FromCallable(Field):
+    """A user's function in the style of DOLFINx: points (dim, n) in, values (*shape, n) out.
+
+    Derivatives are central differences, with a step in proportion to `length`, the domain's size.
+    """
+
+    def __init__(
+        self, function: Callable[[Floats], ArrayLike], shape: tuple[int, ...], length: float
+    ) -> None:
+        self.function, self.shape, self.length = function, shape, length
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        flat = x.reshape(len(x), -1)
+        values = np.asarray(self.function(flat), dtype=float)
+        if values.shape == self.shape:
+            return Constant(values)(x)
+        return values.reshape(self.shape + x.shape[1:])
+
+    def derivative(self, axis: int) -> Field:
+        step = 1e-5 * self.length
+
+        def difference(x: Floats) -> Floats:
+            shift = step * (np.arange(len(x)) == axis)[:, None]
+            return (self(x + shift) - self(x - shift)) / (2 * step)
+
+        return FromCallable(difference, self.shape, self.length)
+
+
+class Checked(Field):
+    """A field that raises InputError wherever it is evaluated and is not finite or not `valid`.
+
+    `valid` maps values to one truth value a point; `requirement` says in words what it asks.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        name: str,
+        requirement: str = "finite",
+        valid: Callable[[Floats], Bools] | None = None,
+    ) -> None:
+        self.field, self.name, self.requirement, self.valid = field, name, requirement, valid
+        self.shape, self.piecewise_constant = field.shape, field.piecewise_constant
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        values = self.field(x, regions)
+        good, requirement = np.isfinite(values).all(axis=tuple(range(len(self.shape)))), "finite"
+        if self.valid is not None and good.all():
+            good, requirement = self.valid(values), self.requirement
+        if not good.all():
+            at = (..., *np.unravel_index(np.argmin(good), good.shape))
+            value = np.array2string(values[at], formatter={"all": "{:.6g}".format}, separator=", ")
+            point = ", ".join(f"{coordinate:.6g}" for coordinate in x[at])
+            raise InputError(
+                f"{self.name} must be {requirement}, but is {' '.join(value.split())} at ({point})"
+            )
+        return values
+
+    def derivative(self, axis: int) -> Field:
+        return self.field.derivative(axis)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.field.is_zero
+
+
+class _Component(Field):
+    def __init__(self, field: Field, index: int) -> None:
+        self.field, self.index = field, index
+        self.shape, self.piecewise_constant = field.shape[1:], field.piecewise_constant
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        return self.field(x, regions)[self.index]
+
+    def derivative(self, axis: int) -> Field:
+        return self.field.derivative(axis)[self.index]
+
+
+class _Pair(Field):
+    def __init__(self, left: Field, right: Field) -> None:
+        self.left, self.right, self.shape = left, right, left.shape or right.shape
+        self.piecewise_constant = left.piecewise_constant and right.piecewise_constant
+
+
+class _Sum(_Pair):
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        return self.left(x, regions) + self.right(x, regions)
+
+    def derivative(self, axis: int) -> Field:
+        return self.left.derivative(axis) + self.right.derivative(axis)
+
+
+class _Product(_Pair):
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        return self.left(x, regions) * self.right(x, regions)
+
+    def derivative(self, axis: int) -> Field:
+        return self.left.derivative(axis) * self.right + self.left * self.right.derivative(axis)
+
+
+class _Power(Field):
+    def __init__(self, base: Field, exponent: float) -> None:
+        self.base, self.exponent, self.piecewise_constant = base, exponent, base.piecewise_constant
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        with np.errstate(divide="ignore"):  # an infinite Lamé constant is a valid material
+            return self.base(x, regions) ** self.exponent
+
+    def derivative(self, axis: int) -> Field:
+        return Constant(self.exponent) * self.base ** (self.exponent - 1) * self.base.derivative(axis)
+
+
+ZERO = Constant(0.0)
+ONE = Constant(1.0)
+
+
+def gradient_of(field: Field, dim: int) -> Field:
+    """The gradient as a field: of shape (dim,) for a scalar, and [i, j] = ∂uᵢ/∂xⱼ for a vector."""
+    if field.shape:
+        return Stack([gradient_of(field[i], dim) for i in range(field.shape[0])])
+    return Stack([field.derivative(axis) for axis in range(dim)])
+
+
+def divergence_of(field: Field) -> Field:
+    """The divergence of a vector field, or of each row of a tensor field."""
+    if len(field.shape) == 2:
+        return Stack([divergence_of(field[i]) for i in range(field.shape[0])])
+    return sum((field[axis].derivative(axis) for axis in range(field.shape[0])), ZERO)
+
+
+def dot(left: Field, right: Field) -> Field:
+    """A scalar, vector or tensor field times a vector field."""
+    if not left.shape:
+        return left * right
+    if len(left.shape) == 2:
+        return Stack([dot(left[i], right) for i in range(left.shape[0])])
+    return sum((left[i] * right[i] for i in range(left.shape[0])), ZERO)

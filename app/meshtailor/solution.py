@@ -1,0 +1,111 @@
+"""What solvers hand back, for one solve and for a batch of random samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from meshtailor.fields import Field, Floats, Ints
+from meshtailor.meshing.mesh import Mesh
+from meshtailor.problem import Exact, Output
+
+
+class Solution(Protocol):
+    """A solved problem. The methods are collective, and all but `tabulate` answer on every rank."""
+
+    @property
+    def mesh(self) -> Mesh: ...
+
+    @property
+    def degrees(self) -> Ints:
+        """The polynomial degree of each cell."""
+
+    @property
+    def dofs(self) -> int:
+        """Unknowns left after Dirichlet conditions, before any condensation."""
+
+    def outputs(self, outputs: Sequence[Output]) -> dict[str, float]: ...
+
+    def errors(self, exact: Exact) -> dict[str, float]:
+        """`true_error`, relative, and in elasticity `pressure_error`, absolute."""
+
+    def tabulate(self, reference: Floats) -> dict[str, Floats]:
+        """Fields at points (q, dim) of the reference cell, each of shape (cells, q) or (cells, q, 2).
+
+        The keys are `u` and, in elasticity, `pressure` and `von_mises`. Cells and their vertices
+        are in the order of `mesh`. Only rank 0 gets the fields; the others get an empty dict.
+        """
+
+    def function(self) -> Any:
+        """u as a DOLFINx function."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The end of a run with one material: the last solution, and the way to it.
+
+    Each entry of `history` is a flat dict of numbers and words, with at least `cells` and `dofs`.
+    `limit` is None on success, and otherwise a sentence that names what stopped the run.
+    """
+
+    solution: Solution
+    history: Sequence[dict[str, Any]] = ()
+    solves: int = 1
+    limit: str | None = None
+    estimated_error: float | None = None
+    #: Each cell's share of the estimate; their squares sum to its square.
+    cell_errors: Floats | None = None
+    singular_points: Floats | None = None
+    #: The mesh before its nodes were moved.
+    unmoved: Mesh | None = None
+    #: More entries for summary.json.
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Points (dim, n) that stay put, with their regions. A random field keeps its tables for them."""
+
+    x: Floats
+    regions: Ints
+
+
+class Factors(Protocol):
+    """A batch of random samples, each a positive multiplier of the mean material, with mean 1."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int) -> Field: ...
+
+    def at(self, sites: Sites) -> Floats:
+        """Values at fixed points: (batch, n)."""
+
+    def gradient_at(self, sites: Sites) -> Floats:
+        """Gradients at fixed points: (batch, dim, n)."""
+
+    def at_moved(self, x: Floats, regions: Ints) -> Floats:
+        """Values at each sample's own points (batch, dim, n): (batch, n)."""
+
+
+@dataclass(frozen=True)
+class SampleBatch:
+    """Results for a batch of samples. A failed sample has NaN values, and its reason in `failures`."""
+
+    #: (batch, outputs)
+    outputs: Floats
+    #: u at `lagrange_nodes(solver.mesh, solver.degree)` of the unmoved mesh: (batch, nodes[, 2]).
+    fields: Floats | None = None
+    #: By position in the batch.
+    failures: dict[int, str] = field(default_factory=dict)
+
+
+class SampleSolver(Protocol):
+    """One problem, set up once for many materials. A result never depends on the rest of its batch."""
+
+    mesh: Mesh
+    degree: int
+    dofs: int
+    #: The number of samples that it solves most efficiently in one call.
+    batch_size: int
+
+    def solve(self, factors: Factors, fields: bool) -> SampleBatch:
+        """Collective over the ranks that share a sample, all of which get the result."""

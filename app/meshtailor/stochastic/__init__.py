@@ -1,0 +1,3 @@
+"""Random fields, samplers and statistics."""
+
+import meshtailor.backend  # noqa: F401
