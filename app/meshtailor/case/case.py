@@ -1,0 +1,176 @@
+"""A whole case, and the checks that span its tables."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from meshtailor.case.expression import Scope, parse
+from meshtailor.case.names import listing
+from meshtailor.case.sampling import SamplingTable
+from meshtailor.case.tables import (
+    AdaptTable,
+    BoundaryTable,
+    DiffusionTable,
+    ElasticityTable,
+    MeshTable,
+    OutputTable,
+    RandomTable,
+    SolverTable,
+)
+from meshtailor.case.values import KeyedError, Table, Tensor
+from meshtailor.errors import InputError
+from meshtailor.fields import Constant, Field, Stack
+
+_CONDITIONS = {
+    "diffusion": ("value", "flux", "robin"),
+    "elasticity": ("displacement", "displacement_x", "displacement_y", "traction", "pressure"),
+}
+#: [[boundary.NAME]] gives one name several conditions, each with its own `where`.
+BoundaryTables = Annotated[
+    tuple[BoundaryTable, ...], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])
+]
+
+
+class Case(Table):
+    """One run, validated. Constants are numbers, and only expressions in x and y remain as text."""
+
+    alternatives = (("diffusion", "elasticity"),)
+
+    parameters: dict[str, float] = {}  # noqa: RUF012  (pydantic copies defaults)
+    mesh: MeshTable
+    diffusion: DiffusionTable | None = None
+    elasticity: ElasticityTable | None = None
+    boundary: dict[str, BoundaryTables] = {}  # noqa: RUF012
+    adapt: AdaptTable = AdaptTable()
+    random: RandomTable | None = None
+    sampling: SamplingTable | None = None
+    outputs: dict[str, OutputTable] = {}  # noqa: RUF012
+    solver: SolverTable = SolverTable()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.diffusion is None and self.elasticity is None:
+            raise InputError("a case needs a [diffusion] or an [elasticity] table")
+        if self.elasticity and self.mesh.dim == 1:
+            raise KeyedError("mesh.interval", "elasticity needs a mesh of triangles")
+        if self.adapt.refines and self.adapt.error == "exact" and (self.random or not self.has_exact):
+            needs = "is not possible with [random]" if self.random else f"needs {self.physics}.exact"
+            raise KeyedError("adapt.error", f"'exact' {needs}")
+        for point in self.adapt.singular_points or ():
+            self._check_point("adapt.singular_points", point)
+        self._check_boundaries()
+        self._check_outputs()
+        self._check_random()
+        return self
+
+    def _check_point(self, key: str, point: tuple[float, ...]) -> None:
+        if len(point) != self.mesh.dim:
+            raise KeyedError(
+                key, f"a point here is {'[x, y]' if self.mesh.dim == 2 else 'x'}, not {list(point)}"
+            )
+
+    def _check_boundaries(self) -> None:
+        own = _CONDITIONS[self.physics]
+        for name, table in self.boundaries():
+            for key in sorted(table.model_fields_set - {"where"}):
+                if key not in own:
+                    raise KeyedError(
+                        f"boundary.{name}.{key}", f"is not for {self.physics}, which has {listing(own)}"
+                    )
+                if getattr(table, key) == "exact" and not self.has_exact:
+                    raise KeyedError(f"boundary.{name}.{key}", f"'exact' needs {self.physics}.exact")
+            if not table.given(*own):
+                raise KeyedError(f"boundary.{name}", f"has no condition; give one of {listing(own)}")
+
+    def _check_outputs(self) -> None:
+        for name, output in self.outputs.items():
+            if not name.strip() or not name.isprintable():
+                raise KeyedError("outputs", f"the name {name!r} is empty or has a control character")
+            if self.random and name == "sample":
+                raise KeyedError(
+                    "outputs.sample", "that name is the first column of samples.csv; choose another"
+                )
+            if output.kind == "point" and output.at:
+                self._check_point(f"outputs.{name}.at", output.at)
+            if self.elasticity and output.kind != "energy":
+                allowed = ("x", "y") if output.on_boundary else ("x", "y", "pressure", "von_mises")
+                if output.component not in allowed:
+                    raise KeyedError(
+                        f"outputs.{name}.component", f"must be one of {listing(allowed)} in elasticity"
+                    )
+
+    def _check_random(self) -> None:
+        if self.random is None:
+            if self.sampling:
+                raise KeyedError("sampling", "there is nothing to sample without a [random] table")
+            return
+        if self.sampling is None:
+            raise KeyedError("random", "needs a [sampling] table with 'samples' or 'tolerance'")
+        field = "young" if self.elasticity else "conductivity"
+        if self.random.field not in (None, field):
+            raise KeyedError("random.field", f"must be {field!r} in {self.physics}")
+        if len(self.random.length) > self.mesh.dim:
+            raise KeyedError("random.length", "must be one number on an interval")
+
+    @property
+    def physics(self) -> str:
+        return "elasticity" if self.elasticity else "diffusion"
+
+    @property
+    def has_exact(self) -> bool:
+        return getattr(self, self.physics).exact is not None
+
+    def boundaries(self) -> Iterator[tuple[str, BoundaryTable]]:
+        return ((name, table) for name, tables in self.boundary.items() for table in tables)
+
+    def gives(self, key: str) -> bool:
+        """Whether the user wrote a key, such as "diffusion.degree"."""
+        name, _, inner = key.partition(".")
+        table = getattr(self, name)
+        return table is not None and bool(table.given(inner))
+
+    def with_mesh(self, cells: int | tuple[int, ...] | None = None, size: float | None = None) -> Self:
+        """The same case on a structured mesh with these cells, or on a Gmsh mesh of this size."""
+        update = {"cells": (cells,) if isinstance(cells, int) else cells, "size": size}
+        return self.model_copy(update={"mesh": self.mesh.model_copy(update=update)})
+
+    def field(self, value: Tensor) -> Field:
+        """A number, an expression, or lists of them, as a function of position."""
+        if isinstance(value, str):
+            return parse(value, Scope(self.parameters))
+        if isinstance(value, float):
+            return Constant(value)
+        return Stack([self.field(item) for item in value])
+
+    def ignored(self) -> dict[str, str]:
+        tables = [(name, table) for name, table in self if isinstance(table, Table)]
+        tables += [(f"boundary.{name}", table) for name, table in self.boundaries()]
+        tables += [(f"outputs.{name}", table) for name, table in self.outputs.items()]
+        found = {f"{name}.{key}": why for name, table in tables for key, why in table.ignored().items()}
+        means = {"mean_conductivity": self.diffusion, "mean_young": self.elasticity}
+        for key in self.adapt.given(*means):
+            if self.random or not means[key]:
+                found.setdefault(f"adapt.{key}", "[random]" if self.random else f"[{self.physics}]")
+        for name, output in self.outputs.items():
+            if self.diffusion and output.component:
+                found.setdefault(f"outputs.{name}.component", "[diffusion]")
+        return found
+
+    def resolved(self) -> dict[str, Any]:
+        """The case as plain tables that give the same run again.
+
+        A default is left out where writing it would take a choice away from the program.
+        """
+        tables = self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        for name, entries in tables.get("boundary", {}).items():
+            tables["boundary"][name] = entries[0] if len(entries) == 1 else entries
+        defaults = {
+            "diffusion": ("conductivity",),
+            "elasticity": ("plane", "material"),
+            "random": ("distribution", "covariance"),
+            "sampling": ("method", "seed"),
+        }
+        for name in defaults.keys() & tables.keys():
+            tables[name] = {key: getattr(getattr(self, name), key) for key in defaults[name]} | tables[name]
+        return tables

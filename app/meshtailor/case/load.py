@@ -1,0 +1,158 @@
+"""From a case file or a dict to the validated runs that it asks for."""
+
+import itertools
+import math
+import os
+import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from meshtailor.case.case import Case
+from meshtailor.case.document import Tables, overridden, read_tables
+from meshtailor.case.expression import NAME, RESERVED, Scope
+from meshtailor.case.names import fold, lookup, suggestion
+from meshtailor.case.values import KeyedError, constant
+from meshtailor.errors import InputError, warn
+
+MAX_RUNS = 100_000
+
+type Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A case for every combination of the swept values, with the last key varying fastest."""
+
+    #: The tables as given, with the mesh file's full path.
+    tables: Tables
+    settings: tuple[dict[str, Any], ...]
+    cases: tuple[Case, ...]
+
+    def resolved(self) -> Tables:
+        return self.tables
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Case | Sweep:
+    """Read and validate a case. Paths are relative to its file, or for a dict to the current folder."""
+    if isinstance(source, Mapping):
+        tables, folder = dict(source), Path.cwd()
+    else:
+        tables, folder = read_tables(Path(source)), Path(source).parent
+    for key, value in (overrides or {}).items():
+        tables = overridden(tables, key, value)
+    tables = _with_full_path(tables, folder)
+    sweep = lookup("sweep", map(str, tables))
+    swept = dict(_swept(tables[sweep])) if sweep else {}
+    base = {name: table for name, table in tables.items() if name != sweep}
+    if (runs := math.prod(map(len, swept.values()))) > MAX_RUNS:
+        raise InputError(f"sweep: asks for {runs:,} runs, and the limit is {MAX_RUNS:,}")
+    settings = tuple(dict(zip(swept, values, strict=True)) for values in itertools.product(*swept.values()))
+    used: set[str] = set()
+    cases = tuple(_validated(base, setting, folder, used) for setting in settings)
+    _report_unused(cases, swept, used)
+    return Sweep(tables, settings, cases) if swept else cases[0]
+
+
+def describe(setting: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in setting.items())
+
+
+def _swept(table: Any, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    if not isinstance(table, Mapping):
+        raise InputError("sweep: must be a table of lists, such as alpha = [1, 2]")
+    for key, values in table.items():
+        if isinstance(values, Mapping):
+            yield from _swept(values, f"{prefix}{key}.")
+            continue
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if not isinstance(values, list | tuple | range) or not values:
+            raise InputError(f"sweep.{prefix}{key}: must be a list of at least one value")
+        yield f"{prefix}{key}", list(values)
+
+
+def _validated(tables: Tables, setting: Mapping[str, Any], folder: Path, used: set[str]) -> Case:
+    try:
+        for key, value in setting.items():
+            tables = overridden(tables, key if "." in key else f"parameters.{key}", value)
+        tables = _with_full_path(tables, folder)
+        coordinates = ("x",) if _find(tables, "mesh", "interval") is not None else ("x", "y")
+        parameters = _parameters(_find(tables, "parameters"), used)
+        if parameters:
+            tables = overridden(tables, "parameters", parameters)
+        return Case.model_validate(tables, context=Scope(parameters, coordinates, used))
+    except (ValidationError, InputError) as error:
+        message = _message(error) if isinstance(error, ValidationError) else str(error)
+        raise InputError(f"{message} (in the run with {describe(setting)})" if setting else message) from None
+
+
+def _find(tables: Any, *path: str) -> Any:
+    for name in path:
+        tables = tables.get(lookup(name, map(str, tables))) if isinstance(tables, Mapping) else None
+    return tables
+
+
+def _parameters(table: Any, used: set[str]) -> dict[str, float]:
+    """Each parameter's value. One may be written in terms of those above it."""
+    if not isinstance(table, Mapping | None):
+        raise InputError("parameters: must be a table of name = number")
+    values: dict[str, float] = {}
+    for typed, value in (table or {}).items():
+        name = unicodedata.normalize("NFC", str(typed))
+        # X and Y stay free for parameters, but a function's name is reserved in any letter case.
+        if not NAME.fullmatch(name) or name in RESERVED or name.lower() in RESERVED - {"x", "y"}:
+            raise InputError(
+                f"parameters.{name}: not a usable name; it is reserved, or not letters, digits and _"
+            )
+        try:
+            values[name] = constant(value, Scope(values, used=used))
+        except InputError as error:
+            raise InputError(f"parameters.{name}: {error}") from None
+    return values
+
+
+def _with_full_path(tables: Tables, folder: Path) -> Tables:
+    name = _find(tables, "mesh", "file")
+    if name is None:
+        return tables
+    if not isinstance(name, str | os.PathLike) or not str(name).strip() or "\0" in str(name):
+        raise InputError(f"mesh.file: must be the path of a file, not {name!r}")
+    tidy = os.path.expanduser(str(name).strip().replace("\\", "/"))
+    # macOS stores an accent apart from its letter, and other systems keep what was typed.
+    spellings = [str(name), tidy, unicodedata.normalize("NFC", tidy), unicodedata.normalize("NFD", tidy)]
+    path = next((folder / spelling for spelling in spellings if os.path.isfile(folder / spelling)), None)
+    if path is None:
+        raise InputError(f"mesh.file: there is no file {folder / tidy}")
+    mesh = lookup("mesh", map(str, tables)) or "mesh"
+    key = lookup("file", map(str, tables[mesh])) or "file"
+    return tables | {mesh: {**tables[mesh], key: str(path.parent.resolve() / path.name)}}
+
+
+def _message(failure: ValidationError) -> str:
+    error = failure.errors()[0]
+    path = [str(part) for part in error["loc"] if not isinstance(part, int)]
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, KeyedError):
+        path.append(cause.key)
+    plain = {"missing": "is missing", "dict_type": "must be a table", "bool_parsing": "must be true or false"}
+    reason = str(cause) if cause else plain.get(error["type"], error["msg"].replace("Input should", "must"))
+    return f"{'.'.join(path)}: {reason}" if path else reason
+
+
+def _report_unused(cases: tuple[Case, ...], swept: Mapping[str, Any], used: set[str]) -> None:
+    """Report what has no effect on any run, since it is probably not what the user meant."""
+    swept_names = {fold(key).removeprefix("parameters.") for key in swept}
+    for name in cases[0].parameters:
+        if name not in used and fold(name) in swept_names:
+            raise InputError(
+                f"sweep.{name}: no expression uses this parameter{suggestion(name, sorted(used))}"
+            )
+        if name not in used:
+            warn(f"parameters.{name} is ignored: no expression uses it")
+    ignored = [case.ignored() for case in cases]
+    for key, setting in ignored[0].items():
+        if all(key in others for others in ignored):
+            warn(f"{key} is ignored with {setting}")

@@ -1,0 +1,283 @@
+"""The tables of a case file, each with the checks that need no other table."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from meshtailor.case.names import listing
+from meshtailor.case.values import (
+    Condition,
+    Data,
+    Fraction,
+    Integer,
+    KeyedError,
+    Material,
+    Name,
+    Number,
+    Point,
+    Positive,
+    ScalarData,
+    Table,
+    VectorData,
+    data,
+    several,
+    within,
+)
+from meshtailor.errors import InputError
+from meshtailor.problem import Element
+
+MAX_DEGREE = 30
+MAX_DOFS = 200_000_000
+MAX_STEPS = 10_000
+
+Degree = Annotated[Integer, within(1, MAX_DEGREE)]
+Count = Annotated[Integer, within(1)]
+Corner = Annotated[tuple[Number, ...], several(2, what="a corner [x, y]")]
+Names = Annotated[tuple[Name, ...], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])]
+
+
+class MeshTable(Table):
+    alternatives = (("file", "rectangle", "polygon", "interval"), ("size", "cells"))
+
+    file: Annotated[str, BeforeValidator(str)] | None = None
+    rectangle: Annotated[tuple[Number, ...], several(4, what="[x0, y0, x1, y1]")] | None = None
+    polygon: Annotated[tuple[Corner, ...], several(what="a list of corners [[x, y], ...]")] | None = None
+    interval: Annotated[tuple[Number, ...], several(2, what="[a, b]")] | None = None
+    sides: Names | None = None
+    size: Positive | None = None
+    cells: Annotated[tuple[Count, ...], several(1, 2, what="[nx, ny], or n on an interval")] | None = None
+    diagonal: Literal["right", "left", "crossed"] = "right"
+
+    @model_validator(mode="after")
+    def _is_a_domain(self) -> Self:
+        if not self.given(*self.alternatives[0]):
+            raise InputError(f"give one of {listing(self.alternatives[0])}")
+        if self.rectangle and not (
+            self.rectangle[0] < self.rectangle[2] and self.rectangle[1] < self.rectangle[3]
+        ):
+            raise KeyedError(
+                "rectangle", f"needs x0 < x1 and y0 < y1 in [x0, y0, x1, y1], not {list(self.rectangle)}"
+            )
+        if self.interval and not self.interval[0] < self.interval[1]:
+            raise KeyedError("interval", f"needs a < b in [a, b], not {list(self.interval)}")
+        if self.polygon is not None:
+            if len(self.polygon) < 3:
+                raise KeyedError("polygon", f"needs at least 3 corners, not {len(self.polygon)}")
+            if self.sides is not None and len(self.sides) != len(self.polygon):
+                raise KeyedError("sides", f"has {len(self.sides)} names for {len(self.polygon)} sides")
+        if self.cells and (self.file or (self.polygon and len(self.polygon) != 4)):
+            raise KeyedError(
+                "cells", "is for a rectangle, a polygon with four corners or an interval; use 'size'"
+            )
+        if self.cells and self.interval and len(self.cells) != 1:
+            raise KeyedError("cells", "must be one number on an interval")
+        return self
+
+    @property
+    def dim(self) -> int:
+        return 1 if self.interval else 2
+
+    @property
+    def is_geo(self) -> bool:
+        return self.file is not None and self.file.lower().endswith(".geo")
+
+    def ignored(self) -> dict[str, str]:
+        return {
+            **self._unless(self.polygon is not None, "no polygon", "sides"),
+            **self._unless(bool(self.cells) and self.dim == 2, "no structured triangles", "diagonal"),
+            **self._unless(self.file is None or self.is_geo, "a file that is already a mesh", "size"),
+        }
+
+
+class DiffusionTable(Table):
+    conductivity: Annotated[Data, data((), (2, 2), by_region=True)] = 1.0
+    velocity: Annotated[Data, data((2,), (), (1,), by_region=True)] | None = None
+    reaction: Material | None = None
+    source: Material | None = None
+    degree: Degree = 1
+    exact: Material | None = None
+
+
+class ElasticityTable(Table):
+    young: Material | None = None
+    poisson: Material | None = None
+    lame_lambda: Material | None = None
+    lame_mu: Material | None = None
+    plane: Literal["strain", "stress"] = "strain"
+    body_force: Annotated[Data, data((2,), by_region=True)] | None = None
+    exact: Annotated[Data, data((2,), by_region=True)] | None = None
+    exact_pressure: Material | None = None
+    element: Element | None = None
+    degree: Degree | None = None
+    material: Literal["linear", "mooney-rivlin"] = "linear"
+    c10: Material | None = None
+    c01: Material = 0.0
+    bulk: Material | None = None
+
+    @model_validator(mode="after")
+    def _has_constants(self) -> Self:
+        constants = self.given("young", "poisson", "lame_lambda", "lame_mu")
+        if self.material == "mooney-rivlin":
+            if self.c10 is None:
+                raise KeyedError("c10", "is needed for material = 'mooney-rivlin'")
+            if self.exact is not None and self.body_force is None:
+                raise KeyedError(
+                    "body_force", "must be given with 'exact' at finite strain; it is not derived"
+                )
+        elif constants not in (["young", "poisson"], ["lame_lambda", "lame_mu"]):
+            found = f", not {listing(constants)}" if constants else ""
+            raise InputError(f"give 'young' and 'poisson', or 'lame_lambda' and 'lame_mu'{found}")
+        return self
+
+    def ignored(self) -> dict[str, str]:
+        linear, material = self.material == "linear", f"material = {self.material!r}"
+        return {
+            **self._unless(linear, material, "young", "poisson", "lame_lambda", "lame_mu"),
+            **self._unless(not linear, material, "c10", "c01", "bulk"),
+            **self._unless(self.exact is not None, "no 'exact'", "exact_pressure"),
+        }
+
+
+class RobinTable(Table):
+    coefficient: ScalarData
+    ambient: ScalarData = 0.0
+
+
+class BoundaryTable(Table):
+    alternatives = (
+        ("value", "flux", "robin"),
+        ("displacement", "displacement_x"),
+        ("displacement", "displacement_y"),
+    )
+
+    where: Condition | None = None
+    value: Annotated[Data, data((), exact=True)] | None = None
+    flux: Annotated[Data, data(())] | None = None
+    robin: RobinTable | None = None
+    displacement: Annotated[Data, data((2,), exact=True)] | None = None
+    displacement_x: Annotated[Data, data((), exact=True)] | None = None
+    displacement_y: Annotated[Data, data((), exact=True)] | None = None
+    traction: VectorData | None = None
+    pressure: ScalarData | None = None
+
+    def ignored(self) -> dict[str, str]:
+        held = self.displacement is not None or len(self.given("displacement_x", "displacement_y")) == 2
+        return self._unless(not held, "the displacement given", "traction", "pressure")
+
+
+#: The keys that each method of adaptivity reads.
+_REFINING = ("tolerance", "steps", "max_dofs", "error")
+_ADAPT_KEYS = {
+    "none": (),
+    "r": ("indicator", "max_stretch", "mean_conductivity", "mean_young"),
+    "h": (*_REFINING, "singular_points"),
+    "p": (*_REFINING, "max_degree"),
+    "hp": (*_REFINING, "max_degree", "singular_points"),
+    "hp-design": (*_REFINING, "max_degree", "singular_points"),
+    "hp-feedback": (
+        *_REFINING,
+        "max_degree",
+        "gamma",
+        "theta",
+        "uniform_degree",
+        "lower_degrees",
+        "indicator",
+    ),
+}
+
+
+class AdaptTable(Table):
+    method: Literal["none", "r", "h", "p", "hp", "hp-design", "hp-feedback"] = "none"
+    tolerance: Fraction | None = None
+    steps: Annotated[Integer, within(0, MAX_STEPS)] | None = None
+    max_dofs: Annotated[Integer, within(1, MAX_DOFS)] | None = None
+    max_degree: Degree | None = None
+    singular_points: Annotated[tuple[Point, ...], several(what="a list of points")] | None = None
+    error: Literal["estimated", "exact"] = "estimated"
+    indicator: Literal["auto", "paper", "mean", "reference", "optimize"] = "auto"
+    max_stretch: Annotated[Number, within(1, 100)] | None = None
+    mean_conductivity: Annotated[Data, data((), (2, 2), by_region=True)] | None = None
+    mean_young: Material | None = None
+    gamma: Annotated[Number, within(0)] | None = None
+    theta: Annotated[Number, within(0, 1)] | None = None
+    uniform_degree: bool = False
+    lower_degrees: bool = False
+
+    @model_validator(mode="after")
+    def _has_an_end(self) -> Self:
+        if self.refines and not self.given("tolerance", "steps"):
+            raise InputError(f"method = {self.method!r} needs 'tolerance' or 'steps'")
+        if self.method == "hp-feedback" and self.indicator not in ("auto", "paper"):
+            raise KeyedError("indicator", f"is 'auto' or 'paper' for hp-feedback, not {self.indicator!r}")
+        return self
+
+    @property
+    def refines(self) -> bool:
+        return self.method not in ("none", "r")
+
+    def ignored(self) -> dict[str, str]:
+        used = {"method", *_ADAPT_KEYS[self.method]}
+        if (self.method, self.indicator) == ("r", "optimize"):
+            used.add("steps")
+        return dict.fromkeys(sorted(self.model_fields_set - used), f"method = {self.method!r}")
+
+
+class RandomTable(Table):
+    alternatives = (("modes", "truncation"),)
+
+    field: Literal["conductivity", "young"] | None = None
+    distribution: Literal["lognormal"] = "lognormal"
+    variance: Material
+    length: Annotated[tuple[Positive, ...], several(1, 2, what="one length, or one for each axis")]
+    covariance: Literal["gaussian", "exponential", "matern", "triangular"] = "gaussian"
+    smoothness: Annotated[Positive, within(0, 50)] | None = None
+    modes: Annotated[Integer, within(1, 4_000_000)] | None = None
+    truncation: Fraction | None = None
+
+    @model_validator(mode="after")
+    def _has_smoothness(self) -> Self:
+        if self.covariance == "matern" and self.smoothness is None:
+            raise KeyedError("smoothness", "is needed for covariance = 'matern'")
+        return self
+
+    def ignored(self) -> dict[str, str]:
+        return self._unless(self.covariance == "matern", f"covariance = {self.covariance!r}", "smoothness")
+
+
+class OutputTable(Table):
+    kind: Literal["point", "integral", "energy", "flux", "reaction"]
+    at: Point | None = None
+    region: Names | None = None
+    boundary: Names | None = None
+    where: Condition | None = None
+    component: Literal["x", "y", "pressure", "von_mises"] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_place(self) -> Self:
+        if self.kind == "point" and self.at is None:
+            raise KeyedError("at", "is needed for kind = 'point'")
+        if self.on_boundary and not self.boundary:
+            raise KeyedError("boundary", f"is needed for kind = {self.kind!r}")
+        return self
+
+    @property
+    def on_boundary(self) -> bool:
+        return self.kind in ("flux", "reaction")
+
+    def ignored(self) -> dict[str, str]:
+        kind = f"kind = {self.kind!r}"
+        return {
+            **self._unless(self.kind == "point", kind, "at"),
+            **self._unless(self.kind == "integral", kind, "region"),
+            **self._unless(self.on_boundary, kind, "boundary", "where"),
+            **self._unless(self.kind != "energy", kind, "component"),
+        }
+
+
+def _option(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+class SolverTable(Table):
+    method: Literal["auto", "direct", "iterative"] = "auto"
+    petsc: dict[str, Annotated[str, BeforeValidator(_option)]] | None = None
