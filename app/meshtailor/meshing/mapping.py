@@ -1,0 +1,240 @@
+"""The map from the reference triangle to each cell, exact on curved cells, and its inverse.
+
+A curved side from vertex a to vertex b adds λa λb D(s) / (s (1 − s)) to the affine map, where
+s = (1 + λb − λa) / 2 and D is the curve's offset from its chord. This is the blending of Szabó and
+Babuška: it is as smooth as the curve, and leaves the other two sides straight.
+"""
+
+from itertools import chain
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from meshtailor.fields import Floats, Ints
+from meshtailor.meshing.mesh import SIDES, Mesh, TriangleMesh
+from meshtailor.meshing.topology import topology
+
+_EPSILON = float(np.finfo(float).eps)
+_BARYCENTRIC_GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
+#: This near the end of a side, D(s) / s is taken from the tangent, since the quotient cancels.
+_NEAR_END = 1e-5
+#: Points that judge a curved cell: its Jacobian is smallest on its sides.
+_PROBES = np.array([(i / 4, j / 4) for i in range(5) for j in range(5 - i)])
+
+
+def curved_rows(mesh: TriangleMesh) -> Ints:
+    """The rows of `mesh.edges` that lie on curves."""
+    return np.flatnonzero(np.isin(mesh.edge_labels, list(mesh.curves)))
+
+
+def curved_cells(mesh: Mesh) -> Ints:
+    """The indices of the cells that have a curved side, in increasing order."""
+    if not isinstance(mesh, TriangleMesh) or not mesh.curves:
+        return np.zeros(0, dtype=np.int64)
+    links = topology(mesh)
+    cells = links.edge_cells[links.labelled[curved_rows(mesh)]]
+    return np.unique(cells[cells >= 0])
+
+
+def edge_map(mesh: TriangleMesh, s: Floats, rows: Ints | None = None) -> tuple[Floats, Floats]:
+    """Points on rows of `mesh.edges`, and their derivatives in s, each of shape (2, rows, q).
+
+    s, of shape (q,) or (rows, q), runs from 0 at a row's first vertex to 1 at its second.
+    """
+    rows = np.arange(len(mesh.edges)) if rows is None else rows
+    s = np.broadcast_to(s, (len(rows), np.shape(s)[-1]))
+    start, end = mesh.points[mesh.edges[rows].T].transpose(0, 2, 1)[..., None]
+    offset, slope = _offsets(mesh, rows, s)
+    return start + s * (end - start) + offset, end - start + slope
+
+
+def _offsets(mesh: TriangleMesh, rows: Ints, s: Floats) -> tuple[Floats, Floats]:
+    """D(s) and D′(s), of shape (2, rows, q). They vanish on straight pieces."""
+    offset, slope = np.zeros((2, 2, *s.shape))
+    labels = mesh.edge_labels[rows]
+    order = np.argsort(labels, kind="stable")
+    present, first = np.unique(labels[order], return_index=True)
+    for label, chosen in zip(present.tolist(), np.split(order, first[1:]), strict=False):
+        if label not in mesh.curves:
+            continue
+        curve, ends = mesh.curves[label], mesh.edge_parameters[rows[chosen]]
+        step = ends[:, 1:] - ends[:, :1]
+        t = ends[:, :1] + s[chosen] * step
+        x = curve(np.concatenate([ends, t], axis=1))
+        chord = x[:, 1:2] - x[:, :1]
+        # The offset of a very short edge is below the rounding of the curve, and is only noise.
+        resolved = np.abs(step[..., None]) > np.sqrt(_EPSILON) * np.maximum(np.abs(ends[:, :1, None]), 1)
+        resolved &= np.abs(chord).max(axis=2, keepdims=True) > 1e4 * _EPSILON * np.abs(x[:, :1]).max()
+        along = x[:, 2:] - x[:, :1] - s[chosen, :, None] * chord
+        offset[:, chosen] = np.moveaxis(resolved * along, -1, 0)
+        slope[:, chosen] = np.moveaxis(resolved * (step[..., None] * curve(t, 1) - chord), -1, 0)
+    return offset, slope
+
+
+def cell_map(mesh: Mesh, reference: Floats, cells: Ints | None = None) -> tuple[Floats, Floats]:
+    """Points x (dim, c, q) and Jacobians (dim, dim, c, q), with [i, j] = ∂xᵢ/∂ξⱼ.
+
+    `reference` is (q, dim), or (c, q, dim) to give each cell points of its own. Where no cell is
+    curved, the Jacobian is a read-only view that repeats along q.
+    """
+    reference = np.asarray(reference, dtype=float)
+    corners = mesh.points.T[:, mesh.cells if cells is None else mesh.cells[cells]]
+    spans = corners[..., 1:] - corners[..., :1]
+    if reference.ndim == 2:
+        x = (spans.reshape(-1, mesh.dim) @ reference.T).reshape(*spans.shape[:2], len(reference))
+    else:
+        x = np.einsum("icj,cqj->icq", spans, reference)
+    x += corners[..., :1]
+    jacobian = np.broadcast_to(spans.transpose(0, 2, 1)[..., None], (mesh.dim, *x.shape))
+    if not isinstance(mesh, TriangleMesh) or not mesh.curves:
+        return x, jacobian
+    return _blend(mesh, reference, np.arange(len(mesh.cells)) if cells is None else cells, x, jacobian)
+
+
+def _blend(
+    mesh: TriangleMesh, reference: Floats, cells: Ints, x: Floats, jacobian: Floats
+) -> tuple[Floats, Floats]:
+    links = topology(mesh)
+    side_rows = links.rows[links.cell_edges[cells]]
+    is_curved = np.zeros(len(mesh.edges) + 1, dtype=bool)
+    is_curved[curved_rows(mesh)] = True
+    at, side = np.nonzero(is_curved[side_rows])
+    if not len(at):
+        return x, jacobian
+    rows = side_rows[at, side]
+    forward = mesh.cells[cells][at, SIDES[side, 0]] == mesh.edges[rows, 0]
+    a, b = np.where(forward[:, None], SIDES[side], SIDES[side, ::-1]).T
+    weights = _barycentric(np.broadcast_to(reference, (*x.shape[1:], 2))[at])
+    each = np.arange(len(at))
+    la, lb = weights[each, :, a], weights[each, :, b]
+    grad_a, grad_b = (_BARYCENTRIC_GRADIENTS[end].T[..., None] for end in (a, b))
+
+    s = (1 + lb - la) / 2
+    bubble = s * (1 - s)
+    near = np.abs(bubble) < _NEAR_END
+    offset, slope = _offsets(mesh, rows, s)
+    kernel = offset / np.where(near, 1, bubble)
+    if near.any():
+        i, j = np.nonzero(near)
+        end = np.round(s[i, j])
+        halfway = _offsets(mesh, rows[i], ((s[i, j] + end) / 2)[:, None])[1][..., 0]
+        kernel[:, i, j] = halfway / (1 - end - s[i, j])
+    kernel_slope = (slope - kernel * (1 - 2 * s)) * (la * lb / np.where(bubble == 0, 1, bubble))
+    change = kernel[:, None] * (la * grad_b + lb * grad_a) + kernel_slope[:, None] * (grad_b - grad_a) / 2
+
+    jacobian = jacobian.copy()
+    for chosen in (side == 0, side == 1, side == 2):
+        x[:, at[chosen]] += (la * lb * kernel)[:, chosen]
+        jacobian[:, :, at[chosen]] += change[:, :, chosen]
+    return x, jacobian
+
+
+def _barycentric(reference: Floats) -> Floats:
+    return np.concatenate([1 - reference.sum(axis=-1, keepdims=True), reference], axis=-1)
+
+
+def determinant(jacobian: Floats) -> Floats:
+    """Determinants of 2 × 2 matrices (2, 2, ...)."""
+    return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
+
+
+def smallest_jacobians(mesh: TriangleMesh) -> Floats:
+    """Each cell's smallest Jacobian determinant, curves included. A valid cell's is positive."""
+    smallest, curved = 2 * mesh.areas, curved_cells(mesh)
+    if len(curved):
+        smallest[curved] = determinant(cell_map(mesh, _PROBES, curved)[1]).min(axis=1)
+    return smallest
+
+
+def locate(mesh: Mesh, points: ArrayLike, slack: float = 1e-6) -> tuple[Ints, Floats]:
+    """The cell that holds each of the points (n, dim), or −1, and the reference coordinates (n, dim).
+
+    A point may lie outside by `slack` times the height of the cell.
+    """
+    points = np.asarray(points, dtype=float).reshape(-1, mesh.dim)
+    if not isinstance(mesh, TriangleMesh):
+        cell = (np.searchsorted(mesh.nodes, points[:, 0], side="right") - 1).clip(0, len(mesh.nodes) - 2)
+        along = (points[:, 0] - mesh.nodes[cell]) / np.diff(mesh.nodes)[cell]
+        return np.where(np.abs(along - 0.5) <= 0.5 + slack, cell, -1), along[:, None]
+    found, reference = np.full(len(points), -1), np.zeros(points.shape)
+    point, cell = _candidates(mesh, points, slack)
+    guess = _pull_back(mesh, cell, points[point])
+    depth = np.nan_to_num(_barycentric(guess).min(axis=1), nan=-np.inf)
+    order = np.lexsort((-depth, point))
+    best = order[np.unique(point[order], return_index=True)[1]]
+    best = best[depth[best] >= -slack]
+    found[point[best]], reference[point[best]] = cell[best], guess[best]
+    return found, reference
+
+
+def _candidates(mesh: TriangleMesh, points: Floats, slack: float) -> tuple[Ints, Ints]:
+    """Pairs of a point and a cell whose enclosing circle holds it."""
+    corners = mesh.points[mesh.cells.T]
+    centres = corners.mean(axis=0)
+    radii = np.sqrt(((corners - centres) ** 2).sum(axis=2).max(axis=0)) * (1.01 + 3 * slack)
+    radii[curved_cells(mesh)] *= 2
+    finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+    tree = KDTree(points[finite])
+    near = np.flatnonzero(tree.query(centres)[0] <= radii)
+    hits = tree.query_ball_point(centres[near], radii[near], return_sorted=False)
+    counts = np.fromiter(map(len, hits), dtype=np.int64, count=len(hits))
+    return finite[np.fromiter(chain.from_iterable(hits), dtype=np.int64)], np.repeat(near, counts)
+
+
+def _pull_back(mesh: TriangleMesh, cells: Ints, points: Floats) -> Floats:
+    """Invert the map of each cell at one point, by Newton's method. NaN where that fails."""
+    reference = np.full(points.shape, 1 / 3)
+    active = np.arange(len(cells))
+    is_curved = np.isin(cells, curved_cells(mesh))
+    noise = _EPSILON * np.abs(points).max(axis=1, initial=0) / np.sqrt(np.abs(mesh.areas[cells]))
+    for _ in range(20):
+        x, jacobian = cell_map(mesh, reference[active, None], cells[active])
+        (a, b), (c, d) = jacobian[..., 0]
+        dx, dy = points[active].T - x[..., 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            step = np.column_stack([d * dx - b * dy, a * dy - c * dx]) / (a * d - b * c)[:, None]
+        reference[active] = (reference[active] + step).clip(-0.5, 1.5)
+        active = active[is_curved[active] & (np.abs(step).max(axis=1) > 1e-9 + 100 * noise[active])]
+        if not len(active):
+            break
+    reference[active] = np.nan
+    return reference
+
+
+def bounds(mesh: Mesh) -> Floats:
+    """The lower and upper corners of the box round the domain: (2, dim)."""
+    points = mesh.points
+    if isinstance(mesh, TriangleMesh) and mesh.curves:
+        on_curves = edge_map(mesh, np.linspace(0, 1, 17)[1:-1], curved_rows(mesh))[0]
+        points = np.concatenate([points, on_curves.reshape(2, -1).T])
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def _gauss() -> tuple[Floats, Floats]:
+    points, weights = np.polynomial.legendre.leggauss(12)
+    return (points + 1) / 2, weights / 2
+
+
+def edge_lengths(mesh: TriangleMesh) -> Floats:
+    """The length of each row of `mesh.edges`, along its curve."""
+    s, weights = _gauss()
+    return np.hypot(*edge_map(mesh, s)[1]) @ weights
+
+
+def cell_areas(mesh: Mesh) -> Floats:
+    """The area of each cell, curves included; for intervals, the length."""
+    if not isinstance(mesh, TriangleMesh):
+        return np.diff(mesh.nodes)
+    areas, curved = mesh.areas.copy(), curved_cells(mesh)
+    if len(curved):
+        s, weights = _gauss()
+        reference = np.column_stack([np.repeat(s, len(s)), np.outer(1 - s, s).ravel()])
+        collapsed = np.outer(weights * (1 - s), weights).ravel()
+        areas[curved] = determinant(cell_map(mesh, reference, curved)[1]) @ collapsed
+    return areas
+
+
+def area(mesh: Mesh) -> float:
+    """The area of the domain, curves included; for an interval, the length."""
+    return float(cell_areas(mesh).sum())

@@ -1,0 +1,123 @@
+"""How the cells, edges and vertices of a triangle mesh touch."""
+
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from meshtailor.fields import Bools, Ints
+from meshtailor.meshing.mesh import SIDES, Mesh, TriangleMesh
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """Every edge of a mesh. Side i of a cell lies opposite its vertex i. Treat the arrays as read-only."""
+
+    edges: Ints  # (all edges, 2), the lower vertex first, in lexicographic order
+    cell_edges: Ints  # (cells, 3)
+    edge_cells: Ints  # (all edges, 2), the lower cell first; the second is −1 on the boundary
+    edge_sides: Ints  # (all edges, 2): which side of each of those cells the edge is, or −1
+    labelled: Ints  # (len(mesh.edges),): the index in `edges` of each row of `mesh.edges`
+
+    @cached_property
+    def on_boundary(self) -> Bools:
+        """For every edge, whether it has only one cell."""
+        return self.edge_cells[:, 1] < 0
+
+    @cached_property
+    def rows(self) -> Ints:
+        """For every edge, its row in `mesh.edges`, or −1."""
+        rows = np.full(len(self.edges), -1)
+        rows[self.labelled] = np.arange(len(self.labelled))
+        return rows
+
+    @cached_property
+    def neighbours(self) -> Ints:
+        """The cell across each side, or −1: (cells, 3)."""
+        return self.edge_cells.sum(axis=1)[self.cell_edges] - np.arange(len(self.cell_edges))[:, None]
+
+    def find(self, pairs: Ints) -> Ints:
+        """The edge between each pair of vertices (n, 2), or −1 where there is none."""
+        return _find(edge_keys(self.edges), pairs)
+
+
+_known: dict[tuple[int, int], Topology] = {}
+
+
+def topology(mesh: TriangleMesh) -> Topology:
+    """The topology of a mesh. It is computed once, and shared by moved copies of the mesh."""
+    key = id(mesh.cells), id(mesh.edges)
+    if key not in _known:
+        _known[key] = connect(mesh.cells, mesh.edges)
+        for array in (mesh.cells, mesh.edges):
+            weakref.finalize(array, _known.pop, key, None)
+    return _known[key]
+
+
+def connect(cells: Ints, labelled: Ints) -> Topology:
+    """The topology of triangles of which at most two share an edge."""
+    keys = edge_keys(cells[:, SIDES]).ravel()
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    is_first = np.concatenate([[True], keys[1:] != keys[:-1]])
+    edge = np.cumsum(is_first) - 1
+    cell_edges = np.empty_like(edge)
+    cell_edges[order] = edge
+    keys = keys[is_first]
+    slots = np.full((len(keys), 2), -1)
+    slots[:, 0] = order[is_first]
+    slots[edge[~is_first], 1] = order[~is_first]
+    edge_cells = slots // 3
+    return Topology(
+        edges=np.column_stack([keys >> 32, keys & 0xFFFFFFFF]),
+        cell_edges=cell_edges.reshape(-1, 3),
+        edge_cells=edge_cells,
+        edge_sides=np.where(slots < 0, -1, slots - 3 * edge_cells),
+        labelled=_find(keys, labelled),
+    )
+
+
+def edge_keys(pairs: Ints) -> Ints:
+    """One integer for each pair of vertices (..., 2), whichever way round it is."""
+    a, b = pairs[..., 0].astype(np.int64), pairs[..., 1].astype(np.int64)
+    return np.minimum(a, b) << 32 | np.maximum(a, b)
+
+
+def _find(sorted_keys: Ints, pairs: Ints) -> Ints:
+    wanted = edge_keys(pairs)
+    at = np.searchsorted(sorted_keys, wanted).clip(max=len(sorted_keys) - 1)
+    return np.where(sorted_keys[at] == wanted, at, -1)
+
+
+def boundary_labels(mesh: Mesh) -> frozenset[int]:
+    """The labels on the boundary, as opposed to those of interfaces and interior curves."""
+    if not isinstance(mesh, TriangleMesh):
+        return frozenset({mesh.LEFT, mesh.RIGHT})
+    links = topology(mesh)
+    return frozenset(np.unique(mesh.edge_labels[links.on_boundary[links.labelled]]).tolist())
+
+
+def components(mesh: TriangleMesh, through: str = "edges") -> Ints:
+    """The connected part that each cell is in, from 0. Cells join through "edges" or "vertices"."""
+    if through == "vertices":
+        return clusters(len(mesh.points), mesh.cells[:, SIDES[1:]].reshape(-1, 2))[mesh.cells[:, 0]]
+    links = topology(mesh)
+    return clusters(len(mesh.cells), links.edge_cells[~links.on_boundary])
+
+
+def clusters(count: int, pairs: Ints) -> Ints:
+    """Number from 0 the connected parts of a graph of `count` items with the links `pairs` (n, 2)."""
+    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def corner_vertices(mesh: TriangleMesh) -> Ints:
+    """The vertices where a label ends or meets another, which no mesh change may move."""
+    ends, labels = mesh.edges.ravel(), np.repeat(mesh.edge_labels, 2)
+    order = np.argsort(ends, kind="stable")
+    vertices, first, count = np.unique(ends[order], return_index=True, return_counts=True)
+    last = first + count - 1
+    return vertices[(count != 2) | (labels[order[first]] != labels[order[last]])]
