@@ -1,0 +1,1 @@
+"""r-adaptivity: moving the nodes of a mesh, with its connectivity unchanged."""

@@ -1,0 +1,1 @@
+"""Random fields: functions of position and of a vector of independent normal numbers."""

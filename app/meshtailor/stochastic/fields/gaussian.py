@@ -1,0 +1,91 @@
+"""The underlying Gaussian field g(x) = Σ ξₖ φₖ(x) on a box, with its modes in order of weight."""
+
+import numpy as np
+from scipy import fft
+
+from meshtailor.fields import Floats
+from meshtailor.stochastic.fields.covariance import split
+from meshtailor.stochastic.fields.modes import Family, FourierModes, by_weight
+from meshtailor.stochastic.fields.spline import Axis, Grid
+
+MAX_MODES = 2**20
+_FIRST_LISTING = 4096
+_FEWEST_INTERVALS = 48
+#: The box is rounded to between 128 and 256 steps a side.
+_ROUNDING_STEPS = 128
+#: Moves the points where rounding jumps away from the round numbers that geometries are made of.
+_ROUNDING_OFFSET = 0.1372
+
+
+class Expansion:
+    """The modes of a covariance on a box around `bounds`, listed as far as they are asked for."""
+
+    def __init__(self, bounds: Floats, covariance: str, lengths: Floats, smoothness: float | None) -> None:
+        self.lengths = lengths
+        self.corner, self.widths = _rounded_box(bounds / lengths)
+        self._parts = split(covariance, smoothness, self.widths)
+        self.periods = self.widths + self._parts.reach
+        self._list(_FIRST_LISTING)
+
+    def _list(self, count: int) -> None:
+        parts = self._parts
+        self.families: list[Family] = [parts.eigenmodes] if parts.eigenmodes else []
+        if parts.spectrum:
+            self.families.append(FourierModes(parts.spectrum, self.periods, count))
+        weights = np.concatenate([family.weights for family in self.families])
+        owners = np.repeat(np.arange(len(self.families)), [len(family.weights) for family in self.families])
+        order = by_weight(weights)[: count if parts.spectrum else MAX_MODES]
+        self._complete = not parts.spectrum or len(order) < count or count >= MAX_MODES
+        self._weights, self.owners = np.minimum.accumulate(weights[order]), owners[order]
+
+    def weights(self, count: int) -> Floats:
+        """The weights of the leading modes; fewer than `count` if no more exist."""
+        if count > len(self._weights) and not self._complete:
+            self._list(min(count, MAX_MODES))
+        return self._weights[:count]
+
+    def modes_for(self, lost: float, most: int = MAX_MODES) -> int:
+        """The fewest modes that lose no more than this share of the variance, or else `most`."""
+        count = min(_FIRST_LISTING, most)
+        while len(weights := self.weights(count)) == count < most and 1 - weights.sum() > lost:
+            count = min(4 * count, most)
+        return min(int(np.searchsorted(np.cumsum(weights), 1 - lost)) + 1, len(weights))
+
+
+class GaussianField:
+    """The leading modes of an expansion. A sample is a spline on `grid`."""
+
+    def __init__(self, expansion: Expansion, modes: int) -> None:
+        self.weights = expansion.weights(modes)
+        owners = expansion.owners[: len(self.weights)]
+        used = [(family, np.flatnonzero(owners == i)) for i, family in enumerate(expansion.families)]
+        used = [(family, columns) for family, columns in used if len(columns)]
+        limits = [expansion.widths / _FEWEST_INTERVALS, *(family.steps(len(at)) for family, at in used)]
+        axes = list(map(_axis, expansion.widths, expansion.periods, np.min(limits, axis=0)))
+        self.grid = Grid(expansion.corner * expansion.lengths, expansion.lengths * [a.step for a in axes])
+        self._terms = [(family.tabulate(len(columns), axes), columns) for family, columns in used]
+        variance = np.sum([term.variance for term, _ in self._terms], axis=0)
+        for i, axis in enumerate(axes):
+            variance = axis.interpolate(variance, i)
+        #: Spline coefficients of the variance that these modes keep.
+        self.variance = np.ascontiguousarray(variance)
+
+    def coefficients(self, xi: Floats) -> Floats:
+        """Spline coefficients (batch, *sizes) of the samples with normal numbers (batch, modes)."""
+        total, *others = (term.synthesise(xi.take(columns, axis=1)) for term, columns in self._terms)
+        for other in others:
+            total += other
+        return total
+
+
+def _axis(width: float, period: float, longest_step: float) -> Axis:
+    """An axis that covers the width, with a number of intervals to the period that suits the FFT."""
+    step = period / fft.next_fast_len(int(np.ceil(period / longest_step - 1e-9)), real=True)
+    return Axis(step, int(np.ceil(width / step - 1e-9)))
+
+
+def _rounded_box(bounds: Floats) -> tuple[Floats, Floats]:
+    """The corner and sides of a slightly larger box, the same for all meshes of one geometry."""
+    step = 2 ** np.floor(np.log2(bounds[1] - bounds[0]) + _ROUNDING_OFFSET) / _ROUNDING_STEPS
+    lower, upper = np.rint(bounds / step + _ROUNDING_OFFSET)
+    return step * (lower - 1), step * (upper - lower + 2)
