@@ -1,0 +1,1 @@
+"""Plane elasticity that does not lock: mixed elements in displacement and pressure."""
