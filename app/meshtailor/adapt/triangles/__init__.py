@@ -1,0 +1,1 @@
+"""h, p and hp adaptivity on triangles."""

@@ -1,0 +1,69 @@
+"""Why a run stops short of its tolerance, in words for the user."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from meshtailor.adapt.triangles.design import GRADING, Freedom, room_to_shrink
+from meshtailor.adapt.triangles.solvers import Step
+
+#: A run has stalled if this many steps have not taken the error below this share of the best before them.
+PATIENCE, PROGRESS = 15, 0.9
+#: The rate of convergence is trusted from this many unknowns on, over this growth in their number.
+LARGE, GROWTH = 30_000, 6.0
+#: A run goes on while this many times its rate would meet the tolerance within the unknowns allowed.
+OPTIMISM = 3.0
+
+
+def _place(step: Step, among: np.ndarray | float = 1.0) -> str:
+    mesh = step.grid.mesh
+    centre = mesh.points[mesh.cells[np.argmax(step.survey.errors * among)]].mean(axis=0)
+    return "({:.4g}, {:.4g})".format(*np.where(np.abs(centre) < 1e-9 * np.ptp(mesh.points), 0, centre))
+
+
+def unknowns_limit(step: Step, max_dofs: int) -> str:
+    return f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) was reached; the error is largest near {_place(step)}"
+
+
+def degree_limit(step: Step, freedom: Freedom) -> str:
+    return (
+        f"the limit on the degree (adapt.max_degree = {freedom.highest}) was reached near {_place(step)}, "
+        "where the mesh needs refining"
+    )
+
+
+def cell_limit(step: Step, freedom: Freedom, tolerance: float) -> str | None:
+    """The limit that keeps cells from being refined, if they hold most of an error above the tolerance."""
+    errors = step.survey.errors
+    if step.survey.error < 3 * step.noise:
+        return "floating point limits the accuracy: the error is as small as the rounding of the solution"
+    if freedom.splits:
+        stuck = room_to_shrink(step.grid.mesh) < 1 / GRADING
+    else:
+        stuck = step.grid.degrees >= freedom.highest
+    if np.linalg.norm(errors[stuck]) <= max(tolerance, 0.9 * step.survey.error):
+        return None
+    if not freedom.splits:
+        return degree_limit(step, freedom)
+    return f"floating point cannot hold smaller cells near {_place(step, stuck)}"
+
+
+def hopeless(
+    step: Step, dofs: Sequence[int], errors: Sequence[float], tolerance: float, max_dofs: int
+) -> str | None:
+    """Why more steps are no use, from the unknowns and errors of all steps so far."""
+    if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > PROGRESS * min(errors[:-PATIENCE]):
+        return (
+            f"the error has not fallen in {PATIENCE} steps: near {_place(step)} the solution may have infinite "
+            "energy, as where boundary values jump, or floating point limits it"
+        )
+    earlier = [index for index, count in enumerate(dofs) if GROWTH * count <= dofs[-1]]
+    if dofs[-1] < LARGE or len(errors) < 8 or not earlier:
+        return None
+    rate = np.log(errors[earlier[-1]] / errors[-1]) / np.log(dofs[-1] / dofs[earlier[-1]])
+    if not 0 < rate < np.log(errors[-1] / tolerance) / np.log(max(max_dofs / dofs[-1], 2)) / OPTIMISM:
+        return None
+    return (
+        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) would be far too low: the error falls only as "
+        f"N^-{rate:.2f}, and is largest near {_place(step)}"
+    )

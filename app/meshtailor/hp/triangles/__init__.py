@@ -1,0 +1,1 @@
+"""Spaces with a degree for each triangle: assembly, solves and error estimates."""

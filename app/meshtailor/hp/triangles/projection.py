@@ -1,0 +1,159 @@
+"""Data as polynomials on each cell or edge, by adaptive quadrature, with the size of what is left out.
+
+A simplex on which the rule does not resolve the data is cut into its children, and their modes are
+summed back up. So a load is right on a mesh that is far too coarse for it, and the differences
+between the levels measure the part of it that the mesh cannot feel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.hp.triangles.basis import CHILDREN, CORNERS, mode_count, restriction, rule
+from meshtailor.meshing.mapping import bounds
+from meshtailor.meshing.mesh import TriangleMesh
+
+#: sample(items (k,), reference points (q, dim) or (k, q, dim)) gives values (components, k, q).
+type Sampler = Callable[[Ints, Floats], Floats]
+
+#: Data is sampled at least this often across the domain, by dimension, however coarse the mesh is.
+PROBES_ACROSS = {1: 2000, 2: 200}
+#: Simplices that may be cut at one level, over the whole mesh. It ends the work on a singular line.
+CUT_BUDGET = 8000
+#: Halvings after which reference coordinates have too few digits left.
+DEEPEST = 36
+#: No more than this accuracy, relative to the data itself, is asked for.
+ROUNDING = 1e-13
+EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """Cells or edges, with how far each must and may be cut. Nothing depends on how they are batched."""
+
+    dim: int
+    #: Each one's size over the spacing of the probes.
+    spans: Floats
+    #: The halvings that floating point allows.
+    deepest: Ints
+    #: How many pieces of one of them may be cut at one level.
+    allowance: int
+
+    @staticmethod
+    def of(mesh: TriangleMesh, vertices: Ints) -> "Simplices":
+        """For cells (n, 3) or edges (n, 2) of the mesh."""
+        dim = vertices.shape[1] - 1
+        corners = mesh.points[vertices]
+        sides = corners[:, 1:] - corners[:, :1]
+        if dim == 1:
+            sizes = np.hypot(*sides[:, 0].T)
+        else:
+            sizes = np.sqrt(np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2)
+        extent = np.prod(np.ptp(bounds(mesh), axis=0)) ** 0.5
+        blur = 1e4 * EPSILON * np.abs(corners).max(axis=(1, 2))
+        deepest = np.log2(sizes / blur).clip(0, DEEPEST).astype(int)
+        allowance = max(CUT_BUDGET // max(len(sizes), 1), 4)
+        return Simplices(dim, sizes / extent * PROBES_ACROSS[dim], deepest, allowance)
+
+    def __getitem__(self, items: Ints) -> "Simplices":
+        return Simplices(self.dim, self.spans[items], self.deepest[items], self.allowance)
+
+    def probe_depths(self, points: int) -> Ints:
+        """The halvings after which a rule with this many points is as fine as the probes."""
+        return np.ceil(np.log2(self.spans / points ** (1 / self.dim)) - 1e-6).clip(0, 12).astype(int)
+
+    def affordable(self, items: Ints, depth: int) -> Bools:
+        """Whether each of the pieces, which belong to `items`, may be cut."""
+        return (np.bincount(items)[items] <= self.allowance) & (depth < self.deepest[items])
+
+
+@dataclass(frozen=True)
+class Projection:
+    """`modes` is (components, n, modes). The others are (n,), in the units of the data."""
+
+    modes: Floats
+    #: The root mean square of the rest, with features s times as wide as the simplex weighted by s^−order.
+    rest: Floats
+    #: The likely error of the modes.
+    doubt: Floats
+
+    def beyond(self, degree: int, dim: int = 2) -> Floats:
+        """The size of all that is not a polynomial of this degree."""
+        return np.sqrt(self.rest**2 + _squares(self.modes[..., mode_count(degree, dim) :]))
+
+
+def project(
+    sample: Sampler,
+    simplices: Simplices,
+    degree: int,
+    order: float,
+    accuracy: Floats,
+    probe: bool = True,
+) -> Projection:
+    """The modes up to `degree` of some data, each simplex's to its own absolute `accuracy`.
+
+    `order` is that of the Sobolev norm in which the rest is measured. Without `probe` the data is
+    known to have no hidden feature.
+    """
+    dim, count = simplices.dim, len(simplices.spans)
+    quadrature = rule(degree, dim)
+    forced = simplices.probe_depths(len(quadrature.weights)) * probe
+    items, corners = np.arange(count), np.broadcast_to(CORNERS[dim], (count, dim + 1, dim))
+    levels = []
+    while len(items):
+        depth = len(levels)
+        cut = forced[items] > depth
+        tried, fit = np.flatnonzero(~cut), None
+        if len(tried):
+            points = quadrature.barycentric @ corners[tried] if depth else quadrature.points
+            fit, size = _fit(sample(items[tried], points), degree, dim)
+            allowed = accuracy[items[tried]] * 2.0 ** (depth * (dim - 0.5))
+            failed = tried[fit.doubt > np.maximum(allowed, ROUNDING * size)]
+            cut[failed] = simplices.affordable(items[failed], depth)
+        levels.append((cut, tried, fit))
+        items = np.repeat(items[cut], 2**dim)
+        corners = (CHILDREN[dim] @ corners[cut, None]).reshape(-1, dim + 1, dim)
+
+    result = levels.pop()[2]
+    for cut, tried, fit in reversed(levels):
+        assert result is not None
+        merged = _merge(result, degree, dim, order)
+        result = Projection(
+            np.empty((len(merged.modes), len(cut), len(quadrature.modes))), *np.empty((2, len(cut)))
+        )
+        for at, part in ((tried, fit), (cut, merged)):
+            if part is not None:
+                result.modes[:, at], result.rest[at], result.doubt[at] = part.modes, part.rest, part.doubt
+    assert result is not None
+    return result
+
+
+def _fit(values: Floats, degree: int, dim: int) -> tuple[Projection, Floats]:
+    """The projection by one rule, and the root mean square of the data."""
+    quadrature = rule(degree, dim)
+    flat = np.reshape(values, (-1, values.shape[-1]))
+    modes = flat @ quadrature.analysis
+    misfit = flat - modes @ quadrature.modes
+    rest = ((misfit * misfit) @ quadrature.weights).reshape(values.shape[:2]).sum(axis=0)
+    modes = modes.reshape(*values.shape[:2], -1)
+    upper = _squares(modes[..., mode_count(degree // 2, dim) :]) + rest
+    # The rule is exact far beyond the degree of the rest, so carry on the decay that led to it.
+    doubt = rest / np.sqrt(np.maximum(upper, 1e-300))
+    return Projection(modes, np.sqrt(rest), doubt), np.sqrt(_squares(modes) + rest)
+
+
+def _merge(children: Projection, degree: int, dim: int, order: float) -> Projection:
+    """The projection on each parent from those on its children, which are consecutive."""
+    down, each = restriction(degree, dim), 2**dim
+    fine = children.modes.reshape(len(children.modes), -1, down.shape[1])
+    modes = fine @ down.T / each
+    detail = _squares(fine - modes @ down)
+    rest = (detail + 4.0**order * (children.rest**2).reshape(-1, each).sum(axis=1)) / each
+    doubt = np.sqrt((children.doubt**2).reshape(-1, each).sum(axis=1)) / each
+    return Projection(modes, np.sqrt(rest), doubt)
+
+
+def _squares(modes: Floats) -> Floats:
+    return np.einsum("cnm,cnm->n", modes, modes)
