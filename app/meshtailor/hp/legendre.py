@@ -27,11 +27,18 @@ def hierarchical(t: Floats, degree: int) -> tuple[Floats, Floats]:
     Functions 0 and 1 are (1 − t)/2 and (1 + t)/2. Function k ≥ 2 is the integral of Lₖ₋₁ from −1:
     it has degree k and the parity of k, vanishes at both ends, and its derivative has unit norm.
     """
-    plain = numpy_legendre.legvander(t, degree)
-    values, slopes = np.empty_like(plain), np.empty_like(plain)
-    values[..., 0], values[..., 1] = (1 - t) / 2, (1 + t) / 2
-    slopes[..., 0], slopes[..., 1] = -0.5, 0.5
-    k = np.arange(2, degree + 1)
-    values[..., 2:] = (plain[..., 2:] - plain[..., :-2]) / np.sqrt(4 * k - 2)
-    slopes[..., 2:] = plain[..., 1:-1] * np.sqrt(k - 0.5)
-    return values, slopes
+    return hierarchical_between((1 - t) / 2, (1 + t) / 2, degree)
+
+
+def hierarchical_between(first: Floats, second: Floats, degree: int) -> tuple[Floats, Floats]:
+    """`hierarchical` from functions 0 and 1. The values keep their relative accuracy at both ends."""
+    t, bubble = second - first, -4 * first * second
+    values, slopes = np.empty((2, degree + 1, *t.shape))
+    values[0], values[1], slopes[0], slopes[1] = first, second, -0.5, 0.5
+    before, plain, derivative = np.ones_like(t), t, np.ones_like(t)
+    for k in range(2, degree + 1):  # plain is Pₖ₋₁
+        scale = np.sqrt(k - 0.5)
+        values[k], slopes[k] = scale / (k * (k - 1)) * bubble * derivative, scale * plain
+        derivative = k * plain + t * derivative
+        before, plain = plain, (2 - 1 / k) * t * plain - (1 - 1 / k) * before
+    return np.moveaxis(values, 0, -1), np.moveaxis(slopes, 0, -1)

@@ -1,0 +1,1 @@
+"""h, p and hp adaptivity, node motion and sampling on an interval."""

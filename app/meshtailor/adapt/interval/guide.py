@@ -1,0 +1,146 @@
+"""What steers a run on an interval: the errors, the singular points, and the limits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from meshtailor.adapt.rules.layers import measured_strength
+from meshtailor.adapt.settings import Refinement
+from meshtailor.errors import InputError
+from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.hp.interval.data import IntervalData
+from meshtailor.hp.interval.distance import Yardstick, exact_target
+from meshtailor.hp.interval.irregular import MILD_WIDTH
+from meshtailor.hp.interval.meshes import cells_holding
+from meshtailor.hp.interval.reference import ACCURACY, reference_for
+from meshtailor.hp.interval.solve import IntervalSolution, count_dofs
+
+#: The highest degree, unless the case sets one.
+MAX_DEGREE = 32
+#: An estimate is this much above the distance to the reference, whose own error may add to that.
+MARGIN = 1 + 3 * ACCURACY
+#: No relative error below this can be told from rounding.
+LEAST_ERROR = 2e-15
+#: The reference is made for this tolerance when the case gives only steps.
+OPEN_TOLERANCE = 1e-11
+#: Strengths are measured with this degree, at which a smooth function has the strength 3.5.
+PROBING_DEGREE, SMOOTH_STRENGTH, LEAST_STRENGTH = 3, 3.2, 0.01
+
+type Plan = tuple[Floats, Ints]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A solution with its relative errors."""
+
+    solution: IntervalSolution
+    cell_errors: Floats
+    error: float
+
+    @property
+    def nodes(self) -> Floats:
+        return self.solution.mesh.nodes
+
+    @property
+    def degrees(self) -> Ints:
+        return self.solution.degrees
+
+
+class Guide:
+    """Measures against the reference solution or, if the case asks for it, against the exact one."""
+
+    def __init__(self, data: IntervalData, settings: Refinement, first_degree: int) -> None:
+        self.data, self.settings = data, settings
+        self.max_degree = settings.max_degree or max(MAX_DEGREE, first_degree)
+        self.given_points = _given_points(settings, data)
+        breaks = data.survey.breaks
+        if settings.steer_by is None:
+            self.reference = reference_for(data, settings.tolerance or OPEN_TOLERANCE)
+            self.yardstick, self.noise = self.reference.yardstick, self.reference.noise + LEAST_ERROR
+            self.data = self.yardstick.data
+        else:
+            target = exact_target(settings.steer_by.solution, data.bounds)
+            self.reference = None
+            self.yardstick, self.noise = Yardstick(data, target), 10 * LEAST_ERROR
+            breaks = _joined(breaks, target.survey.breaks, data.length)
+        sharp = np.union1d(self.yardstick.poles, data.survey.jumps)
+        #: Where the solution may not be smooth. A point that the user gives replaces one found roughly.
+        self.breaks = _joined(
+            np.union1d(np.intersect1d(sharp, breaks), self.given_points), breaks, data.length
+        )
+        self.stops = np.union1d(self.breaks, data.bounds)
+
+    def measure(self, solution: IntervalSolution) -> Step:
+        errors = self.yardstick.cell_errors(solution, int(solution.degrees.max()))
+        distance = float(np.linalg.norm(errors))
+        error = distance if self.reference is None else MARGIN * distance + self.noise - LEAST_ERROR
+        return Step(solution, errors * (error / distance if distance else 1.0), error)
+
+    def errors_by_degree(self, nodes: Floats, max_degree: int) -> Floats:
+        return self.yardstick.errors_by_degree(nodes[:-1], nodes[1:], max_degree)
+
+    def goal_for(self, tolerance: float) -> float:
+        """The distance to aim at, for an estimate within the tolerance or as near to it as noise allows."""
+        return max((tolerance - self.noise) / MARGIN, self.noise / 2) * (1 - 1e-6)
+
+    def too_narrow(self, nodes: Floats) -> Bools:
+        """The cells that floating point cannot cut."""
+        return np.diff(nodes) < 2 * self.data.finest(np.maximum(-nodes[:-1], nodes[1:]))
+
+    @property
+    def max_degree_sum(self) -> int:
+        """The sum of all degrees that `max_dofs` allows."""
+        return self.settings.max_dofs - count_dofs(np.zeros(0, dtype=int), self.data)
+
+    @cached_property
+    def strengths(self) -> dict[tuple[float, int], float]:
+        """The strength of each singular point, by the point and the side (±1) on which it is singular."""
+        found = {}
+        for low, high in zip(self.stops[:-1], self.stops[1:], strict=True):
+            for point, side in ((float(low), 1), (float(high), -1)):
+                if point in self.breaks and point not in self.data.survey.jumps:
+                    strength = self._strength(point, side * (high - low))
+                    if LEAST_STRENGTH < strength < SMOOTH_STRENGTH:
+                        found[point, side] = strength
+        return found
+
+    def cell_at(self, nodes: Floats, point: float, side: int) -> int:
+        """The cell on one side of a node."""
+        return int(np.searchsorted(nodes, point)) - (side < 0)
+
+    def _strength(self, point: float, reach: float) -> float:
+        """From the errors of ever smaller cells at the point, the smallest that rounding leaves clear."""
+        edges = self.yardstick.edges
+        blur = (
+            np.diff(edges)[cells_holding(edges, np.array([point]))] if point in self.data.survey.kinks else 0
+        )
+        radii = abs(reach) * 0.25 ** np.arange(2, 13)
+        radii = radii[radii > np.maximum(64 * blur, 2**16 * self.data.finest(point))]
+        if len(radii) < 2:
+            return np.inf
+        far = point + np.sign(reach) * radii
+        errors = self.yardstick.errors_by_degree(
+            np.minimum(point, far), np.maximum(point, far), PROBING_DEGREE
+        )
+        clear = errors[:, -1] > np.maximum(1e-11 * np.sqrt(radii / self.data.length), 1e-8 * errors[:, 0])
+        if clear.sum() < 2:
+            return np.inf
+        return round(measured_strength(radii[clear][-3:], errors[clear, -1][-3:]), 3)
+
+
+def _given_points(settings: Refinement, data: IntervalData) -> Floats:
+    for point in settings.singular_points:
+        if len(point) != 1 or not data.bounds[0] <= point[0] <= data.bounds[1]:
+            raise InputError(f"adapt.singular_points: {list(point)} is not a point of the interval")
+    points = np.unique(settings.singular_points)
+    # A point that was also found, to the nearest double, is the same point.
+    for found in np.union1d(data.poles, data.survey.jumps):
+        points[np.abs(points - found) < 1e-9 * data.length] = found
+    return np.unique(points)
+
+
+def _joined(points: Floats, others: Floats, length: float) -> Floats:
+    """The points, and those of the others that are clearly different."""
+    gaps = np.abs(others[:, None] - points).min(axis=1, initial=np.inf)
+    return np.union1d(points, others[gaps > 4 * MILD_WIDTH * length])

@@ -1,0 +1,143 @@
+"""The adaptive loop on an interval. It runs the same on every rank, without communication."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from meshtailor.adapt.interval.guide import Guide, Plan, Step
+from meshtailor.adapt.interval.methods import Method, interpolation_error, method_for
+from meshtailor.adapt.interval.refine import stuck_cells
+from meshtailor.adapt.rules.layers import exponent_of
+from meshtailor.adapt.settings import Refinement
+from meshtailor.errors import InputError
+from meshtailor.hp.interval.meshes import with_nodes
+from meshtailor.hp.interval.solve import prepare, solve_interval
+from meshtailor.meshing.mesh import IntervalMesh
+from meshtailor.problem import Diffusion
+from meshtailor.solution import Outcome, Solution
+
+type OnStep = Callable[[Solution, dict[str, Any]], None]
+
+#: The most steps, unless the case sets them. Feedback gains one halving or one degree a step.
+MAX_STEPS, MAX_FEEDBACK_STEPS = 40, 2000
+
+
+def adapt_interval(
+    mesh: IntervalMesh, problem: Diffusion, refinement: Refinement, on_step: OnStep | None = None
+) -> Outcome:
+    """Refine until the error is within the tolerance, or a limit is hit. The best solution is returned."""
+    return adapt(mesh, problem.degree, Guide(prepare(mesh, problem), refinement, problem.degree), on_step)
+
+
+def adapt(
+    mesh: IntervalMesh, degree: int, guide: Guide, on_step: OnStep | None = None, staged: bool = True
+) -> Outcome:
+    """The loop. Without `staged`, `hp` aims at the tolerance at once."""
+    settings, method = guide.settings, method_for(guide, staged)
+    if degree > guide.max_degree:
+        raise InputError(f"adapt.max_degree = {guide.max_degree} is below diffusion.degree = {degree}")
+    # Feedback is left to find singular points by bisection, as in its paper.
+    known = np.union1d(guide.data.survey.jumps, guide.given_points)
+    points = known if settings.method == "hp-feedback" else guide.breaks
+    plan: Plan | None = with_nodes(mesh.nodes, np.full(len(mesh.nodes) - 1, degree), points)
+    history: list[dict[str, Any]] = []
+    best: Step | None = None
+    while plan is not None:
+        step = guide.measure(solve_interval(IntervalMesh(plan[0]), plan[1], guide.data))
+        best = step if best is None else min(step, best, key=lambda s: _rank(s, guide))
+        history.append(_entry(step, len(history)))
+        if on_step is not None:
+            on_step(step.solution, history[-1])
+        plan, limit = _advance(guide, method, step, history)
+    assert best is not None
+    if settings.tolerance is None or best.error <= settings.tolerance:
+        limit = None
+    else:
+        limit = f"the tolerance {settings.tolerance:g} was not reached, and the best error is {best.error:.3g}: {limit}"
+    return _outcome(guide, best, history, limit)
+
+
+def _advance(
+    guide: Guide, method: Method, step: Step, history: list[dict[str, Any]]
+) -> tuple[Plan | None, str | None]:
+    """The next mesh; or none, and the limit if one is the reason."""
+    settings, number = guide.settings, len(history)
+    rounding = "floating point limits the accuracy of the data and of the solve"
+    if step.error <= (settings.tolerance or 0.0):
+        return None, None
+    if step.error <= 2 * guide.noise and (settings.tolerance or 0.0) < 1.5 * guide.noise:
+        return None, rounding
+    if guide.reference is not None and not guide.reference.resolved and number > 1:
+        return None, "the solution varies too fast for the limit on the unknowns of the error estimate"
+    if number > (most := _most_steps(settings)):
+        return None, f"the limit of {most} steps was hit (adapt.steps)"
+    if guide.reference is None and number > 3 and step.error > 0.999 * history[-3]["estimated_error"]:
+        _check_exact(guide, step)
+    plan = method.next_plan(step, number)
+    if plan is not None and plan[1].sum() <= guide.max_degree_sum:
+        return plan, None
+    stuck = stuck_cells(guide, step.nodes, step.degrees, method.gamma)
+    if plan is None and np.linalg.norm(step.cell_errors[stuck]) > step.error / 2:
+        if np.isinf(method.gamma):
+            return None, f"the limit of degree {guide.max_degree} was hit (adapt.max_degree)"
+        at = step.nodes[np.argmax(step.cell_errors * stuck)]
+        return None, f"floating point allows no smaller cell at x = {at:.6g}"
+    if plan is not None or step.degrees.sum() + 2 * step.degrees.max() + 2 > 0.8 * guide.max_degree_sum:
+        return None, f"the limit of {settings.max_dofs} unknowns was hit (adapt.max_dofs)"
+    return None, rounding
+
+
+def _most_steps(settings: Refinement) -> int:
+    if settings.steps is None:
+        return MAX_FEEDBACK_STEPS if settings.method == "hp-feedback" else MAX_STEPS
+    finishes = settings.method == "hp-design" and settings.tolerance is not None
+    return settings.steps + MAX_STEPS * finishes
+
+
+def _check_exact(guide: Guide, step: Step) -> None:
+    if step.error > 1e4 * max(guide.noise, interpolation_error(guide, step)) and not guide.data.has_velocity:
+        raise InputError(
+            "adapt.error = 'exact': the solutions converge to something else than diffusion.exact, "
+            "which does not match the source or the boundary conditions"
+        )
+
+
+def _rank(step: Step, guide: Guide) -> tuple[bool, float]:
+    """Only the first mesh can have too many unknowns, and any other is better unless it is accurate enough."""
+    missed = step.error > (guide.settings.tolerance or 0.0)
+    return missed and step.solution.dofs > guide.settings.max_dofs, step.error
+
+
+def _entry(step: Step, number: int) -> dict[str, Any]:
+    return {
+        "step": number,
+        "cells": len(step.degrees),
+        "dofs": step.solution.dofs,
+        "max_degree": int(step.degrees.max()),
+        "min_size": float(np.diff(step.nodes).min()),
+        "estimated_error": step.error,
+    }
+
+
+def _outcome(guide: Guide, best: Step, history: list[dict[str, Any]], limit: str | None) -> Outcome:
+    strongest: dict[float, float] = {}
+    for (point, _), strength in sorted(guide.strengths.items()):
+        strongest[point] = min(strength, strongest.get(point, np.inf))
+    details: dict[str, Any] = {
+        "singular_exponents": [round(exponent_of(s, 1), 3) for s in strongest.values()]
+    }
+    solves = len(history)
+    if guide.reference is not None:
+        solves += guide.reference.solves
+        details["reference"] = {"solves": guide.reference.solves, "dofs": guide.reference.solution.dofs}
+    return Outcome(
+        best.solution,
+        history,
+        solves,
+        limit,
+        best.error,
+        best.cell_errors,
+        np.array(list(strongest)).reshape(-1, 1),
+        details=details,
+    )

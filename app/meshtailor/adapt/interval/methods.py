@@ -1,0 +1,146 @@
+"""The methods on an interval. Each turns the last step into the next mesh, or into None if it has none."""
+
+from typing import Protocol
+
+import numpy as np
+
+from meshtailor.adapt.interval.design import design_step
+from meshtailor.adapt.interval.guide import Guide, Plan, Step
+from meshtailor.adapt.interval.optimal import optimal_mesh
+from meshtailor.adapt.interval.refine import WORTHWHILE, current_and_next, refine_until, stuck_cells
+from meshtailor.adapt.rules import feedback, novotny
+from meshtailor.fields import Bools, Floats
+from meshtailor.hp.interval.meshes import midpoints, refined
+from meshtailor.hp.interval.system import State, assemble
+
+#: Design steps, unless the case says otherwise.
+DESIGN_STEPS = 4
+#: With no tolerance, each step aims to divide the error by this.
+STEP_GAINS = {"h": 2.0, "p": 4.0, "hp": 10.0, "hp-design": 10.0}
+#: `hp` approaches a tolerance that is further away than this factor in two stages.
+ONE_STAGE = 30.0
+
+
+class Method(Protocol):
+    #: The type parameter of its refining steps: 0 for the h version, and inf for the p version.
+    gamma: float
+
+    def next_plan(self, step: Step, number: int) -> Plan | None:
+        """The mesh for step `number`, counted from 1."""
+
+
+def method_for(guide: Guide, staged: bool) -> Method:
+    if guide.settings.method == "hp":
+        return Optimal(guide, staged)
+    return Feedback(guide) if guide.settings.method == "hp-feedback" else Design(guide)
+
+
+def _aim(guide: Guide, step: Step) -> float:
+    return guide.settings.tolerance or step.error / STEP_GAINS[guide.settings.method]
+
+
+def interpolation_error(guide: Guide, step: Step) -> float:
+    """The error that the step's mesh allows. Convection can make the solution's far larger."""
+    return float(np.linalg.norm(current_and_next(guide, step.nodes, step.degrees)[0]))
+
+
+class Optimal:
+    """`hp`. Where a solution is worse than its interpolant, as with convection, it aims that much lower."""
+
+    def __init__(self, guide: Guide, staged: bool) -> None:
+        self.guide, self.staged, self.gamma = guide, staged, guide.settings.gamma
+        self.goal: float | None = None
+
+    def next_plan(self, step: Step, number: int) -> Plan | None:
+        guide, tolerance = self.guide, _aim(self.guide, step)
+        error, steps = min(step.error, 1.0), guide.settings.steps
+        if self.staged and number == 1 and steps != 1 and error > ONE_STAGE * tolerance:
+            return optimal_mesh(guide, guide.goal_for(np.sqrt(error * tolerance)), polish=False)
+        if self.goal is None or guide.settings.tolerance is None:
+            self.goal = guide.goal_for(tolerance)
+        elif self.goal < guide.noise / 10 or interpolation_error(guide, step) > 1.001 * self.goal:
+            return None  # a limit kept the last design from its goal
+        else:
+            self.goal *= float(np.clip(0.8 * tolerance / step.error, 0.03, 0.8))
+        return optimal_mesh(guide, self.goal, polish=True)
+
+
+class Design:
+    """`h`, `p` and `hp-design`: Novotny's staged design steps, then steps that only refine."""
+
+    def __init__(self, guide: Guide) -> None:
+        self.guide, settings = guide, guide.settings
+        self.gamma = {"h": 0.0, "p": np.inf}.get(settings.method, settings.gamma)
+        self.design_steps = DESIGN_STEPS if settings.steps is None else settings.steps
+        if settings.method != "hp-design":
+            self.design_steps = 0 if settings.tolerance is None else min(self.design_steps, DESIGN_STEPS) - 1
+
+    def next_plan(self, step: Step, number: int) -> Plan | None:
+        guide, tolerance = self.guide, _aim(self.guide, step)
+        if number <= self.design_steps:
+            if guide.settings.tolerance is not None:
+                stages = self.design_steps + (guide.settings.method != "hp-design")
+                tolerance = novotny.staged_tolerance(max(tolerance, guide.noise), number, stages)
+            return design_step(guide, step, tolerance)
+        goal, now = guide.goal_for(tolerance), interpolation_error(guide, step)
+        # Pollution falls faster than the errors that cause it, so one step does not chase all of it.
+        goal = max(0.98 * goal * now / step.error, min(goal, now) / 10, guide.noise / 10)
+        nodes, degrees = refine_until(guide, step.nodes, step.degrees, goal, self.gamma)
+        return None if degrees.sum() == step.degrees.sum() else (nodes, degrees)
+
+
+class Feedback:
+    """`hp-feedback`: Gui and Babuška's transition, once a step."""
+
+    def __init__(self, guide: Guide) -> None:
+        self.guide, self.gamma = guide, guide.settings.gamma
+        self.threshold: float | None = None
+        self.seen: set[bytes] = set()
+
+    def next_plan(self, step: Step, number: int) -> Plan | None:
+        guide, settings, nodes, degrees = self.guide, self.guide.settings, step.nodes, step.degrees
+        stuck = stuck_cells(guide, nodes, degrees, self.gamma)
+        floor, rest = (np.linalg.norm(step.cell_errors[cells]) for cells in (stuck, ~stuck))
+        if rest <= WORTHWHILE * floor and floor >= (settings.tolerance or 0.0):
+            return None
+        errors, ratios = self._indicators(step, stuck)
+        marked = feedback.mark(np.where(stuck, 0.0, errors), settings.theta * (1 - 1e-9))
+        change = feedback.transition(
+            degrees, marked, ratios, self.gamma, guide.max_degree, settings.uniform_degree
+        )
+        new_degrees = change.degrees
+        if settings.lower_degrees and not settings.uniform_degree:
+            self.threshold = feedback.lowering_threshold(self.threshold, errors, ratios, self.gamma)
+            # The paper's guard assumes that cells do not affect each other. No mesh may come twice.
+            if (key := nodes.tobytes() + degrees.tobytes()) in self.seen:
+                self.threshold = 0.0
+            self.seen.add(key)
+            new_degrees = np.where(marked, new_degrees, feedback.lowered(degrees, errors, self.threshold))
+        return refined(nodes, new_degrees, midpoints(nodes)[change.split]) if marked.any() else None
+
+    def _indicators(self, step: Step, stuck: Bools) -> tuple[Floats, Floats]:
+        """e(I, p) and R."""
+        if self.guide.settings.indicator == "paper":
+            errors, next_errors = paper_indicators(step)
+            # Where it sees next to nothing of the error, the run would never end.
+            if np.linalg.norm(errors[~stuck]) > 1e-3 * step.error * self.guide.yardstick.norm:
+                return errors, feedback.error_ratios(errors, next_errors)
+        return step.cell_errors, feedback.error_ratios(
+            *current_and_next(self.guide, step.nodes, step.degrees)
+        )
+
+
+def paper_indicators(step: Step) -> tuple[Floats, Floats]:
+    """Gui and Babuška's e(I, p) and e(I, p + 1). Terms p + 1 and p + 2 come from each cell's own problem."""
+    state, degrees = step.solution.state, step.degrees
+    system = assemble(step.nodes, degrees + 2, step.solution.data)
+    state = State(np.pad(state.coefficients, ((0, 0), (0, 2))), state.increments)
+    cells, terms = np.arange(len(degrees))[:, None], degrees[:, None] + np.arange(3)
+    new = terms[:, 1:]
+    block = (system.transport + system.mass)[cells[..., None], new[:, :, None], new[:, None, :]]
+    predicted = np.linalg.solve(block, (system.load - system.apply(state))[cells, new, None])[..., 0]
+    sizes = np.column_stack([state.slopes[cells[:, 0], degrees], predicted])
+    norms = np.abs(sizes) * np.sqrt((system.stiffness + np.abs(system.mass))[cells, terms, terms])
+    return feedback.paper_indicator(norms[:, 0], norms[:, 1]), feedback.paper_indicator(
+        norms[:, 1], norms[:, 2]
+    )

@@ -1,0 +1,127 @@
+"""Samples of a random conductivity on an interval: on one mesh, on a moved one, or on one designed for each."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from meshtailor.adapt.interval.guide import Guide
+from meshtailor.adapt.interval.loop import adapt
+from meshtailor.adapt.interval.motion import IntervalMover
+from meshtailor.adapt.settings import Motion, Refinement
+from meshtailor.errors import InputError, SolveError
+from meshtailor.fields import Field, Floats
+from meshtailor.hp.interval.data import REGION
+from meshtailor.hp.interval.meshes import through, uniform_mesh
+from meshtailor.hp.interval.outputs import output_value, values_at
+from meshtailor.hp.interval.quadrature import rules
+from meshtailor.hp.interval.solve import RESIDUAL, SINGULAR, IntervalSolution, prepare, solve_interval
+from meshtailor.hp.interval.system import cell_basis, products, solve_system
+from meshtailor.meshing.mesh import IntervalMesh
+from meshtailor.meshing.nodes import lagrange_nodes
+from meshtailor.problem import Diffusion, Output
+from meshtailor.solution import Factors, SampleBatch, Sites
+
+#: Numbers in the largest array of a batch on the fixed mesh.
+BATCH_NUMBERS = 2**21
+#: Where each sample has its own hp mesh, fields are gathered with at least this degree.
+FIELD_DEGREE = 6
+#: The reference solution of a sample starts from at least this many cells.
+FIRST_CELLS = 16
+
+
+class IntervalSamples:
+    """A `SampleSolver`. With refinement, `dofs` are those that the mean problem needs."""
+
+    def __init__(
+        self,
+        mesh: IntervalMesh,
+        problem: Diffusion,
+        outputs: Sequence[Output],
+        adaptivity: Refinement | Motion | None = None,
+    ) -> None:
+        self.problem, self.outputs, self.adaptivity = problem, outputs, adaptivity
+        self.data = prepare(mesh, problem)
+        self.mean = solve_interval(through(mesh, self.data.interfaces), problem.degree, self.data)
+        self.mean.outputs(outputs)  # refuses a bad output before any sample
+        self.mesh, self.degree, self.dofs, self.batch_size = self.mean.mesh, problem.degree, self.mean.dofs, 4
+        if self.data.floating and self.data.has_velocity:
+            raise InputError(
+                "with a velocity and flux conditions only, the load cannot balance for every sample"
+            )
+        if isinstance(adaptivity, Refinement):
+            if adaptivity.steer_by is not None:
+                raise InputError("adapt.error = 'exact' cannot steer samples, whose solutions are not known")
+            self.degree = max(problem.degree, FIELD_DEGREE)
+            self.dofs = adapt(
+                mesh, problem.degree, Guide(self.data, adaptivity, problem.degree)
+            ).solution.dofs
+        elif isinstance(adaptivity, Motion):
+            self.mover = IntervalMover(self.mesh, problem, adaptivity, self.data.interfaces)
+        else:
+            nodes = self.mesh.nodes
+            self.tables = [
+                (
+                    rule,
+                    self.data.weights(rule)[0],
+                    cell_basis(rule, nodes, self.degree)[1],
+                    Sites(rule.x.reshape(1, -1), REGION),
+                )
+                for rule in rules(nodes[:-1], nodes[1:], self.data.edges, self.data.poles, self.degree)
+            ]
+            numbers = sum(slopes.size for _, _, slopes, _ in self.tables)
+            self.batch_size = int(np.clip(BATCH_NUMBERS // numbers, 1, 1024))
+
+    def solve(self, factors: Factors, fields: bool) -> SampleBatch:
+        points = lagrange_nodes(self.mesh, self.degree)[0][:, 0] if fields else np.empty(0)
+        solve = self._on_fixed_mesh if self.adaptivity is None else self._one_by_one
+        outputs, values, failures = solve(factors, points)
+        outputs[list(failures)] = values[list(failures)] = np.nan
+        return SampleBatch(outputs, values if fields else None, failures)
+
+    def _on_fixed_mesh(self, factors: Factors, points: Floats) -> tuple[Floats, Floats, dict[int, str]]:
+        parts = [
+            products(rule, a * factors.at(sites).reshape(-1, *a.shape), slopes, slopes)
+            for rule, a, slopes, sites in self.tables
+        ]
+        system = replace(self.mean.system, stiffness=np.concatenate(parts, axis=1))
+        solved, nodes = solve_system(system, self.data.floating), self.mesh.nodes
+        outputs = np.empty((len(factors), len(self.outputs)))
+        for column, output in enumerate(self.outputs):
+            outputs[:, column] = output_value(output, nodes, system, solved.state)
+        failures = {int(index): SINGULAR for index in np.flatnonzero(~(solved.backward_error <= RESIDUAL))}
+        return outputs, values_at(nodes, solved.state, points), failures
+
+    def _one_by_one(self, factors: Factors, points: Floats) -> tuple[Floats, Floats, dict[int, str]]:
+        outputs, values = np.empty((len(factors), len(self.outputs))), np.empty((len(factors), len(points)))
+        failures = {}
+        for index in range(len(factors)):
+            try:
+                solution = self.solve_sample(factors[index])
+            except SolveError as error:
+                failures[index] = str(error)
+            else:
+                outputs[index], values[index] = (
+                    list(solution.outputs(self.outputs).values()),
+                    solution(points),
+                )
+        return outputs, values, failures
+
+    def solve_sample(self, factor: Field) -> IntervalSolution:
+        """One sample on its own mesh. Raises SolveError if it misses the tolerance."""
+        if isinstance(self.adaptivity, Refinement):
+            data = self.data.scaled(factor, uniform_mesh(self.data.bounds, FIRST_CELLS).nodes)
+            outcome = adapt(
+                self.mesh,
+                self.problem.degree,
+                Guide(data, self.adaptivity, self.problem.degree),
+                staged=False,
+            )
+            if outcome.limit is not None:
+                raise SolveError(outcome.limit)
+            assert isinstance(outcome.solution, IntervalSolution)
+            return outcome.solution
+        data, mesh = self.data.scaled(factor, np.empty(0)), self.mesh
+        if self.adaptivity is not None:
+            mesh = IntervalMesh(self.mover.move(data, factor * self.problem.conductivity)[0])
+        return solve_interval(mesh, self.degree, data)

@@ -1,0 +1,1 @@
+"""Diffusion on an interval, with a degree for each cell."""

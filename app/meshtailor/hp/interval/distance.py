@@ -1,0 +1,127 @@
+"""Distances in the energy norm from a target function: the exact solution, or one that stands for it."""
+
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from meshtailor.fields import Field, Floats
+from meshtailor.hp.interval.data import IntervalData
+from meshtailor.hp.interval.quadrature import Rule, rules
+from meshtailor.hp.interval.survey import Survey
+
+#: A function whose norm is below this share of its size is a constant.
+CONSTANT = 1e-13
+
+
+class Target(Protocol):
+    """A function that is smooth between `edges`, except towards `poles`."""
+
+    @property
+    def edges(self) -> Floats: ...
+
+    @property
+    def poles(self) -> Floats: ...
+
+    @property
+    def end_values(self) -> Floats: ...
+
+    def at(self, rule: Rule) -> tuple[Floats, Floats]:
+        """u and u′ at the points of a rule that respects the edges."""
+
+
+class ExactTarget:
+    def __init__(self, field: Field, bounds: tuple[float, float]) -> None:
+        self.survey = Survey(
+            {"diffusion.exact": field, "the slope of diffusion.exact": field.derivative(0)}, bounds
+        )
+        self.edges, self.poles = self.survey.edges, self.survey.poles
+        self.end_values = np.array(
+            [self.survey.limits(bounds[0], 1)[0], self.survey.limits(bounds[1], -1)[0]]
+        )
+
+    def at(self, rule: Rule) -> tuple[Floats, Floats]:
+        u, slope = self.survey.at(rule)
+        return u, slope
+
+
+#: Every step of a run is compared with the same exact solution.
+exact_target = lru_cache(maxsize=2)(ExactTarget)
+
+
+class Yardstick:
+    """Measures errors against a target, relative to its norm.
+
+    `remainders` are the target's own errors between its edges, and count towards every error.
+    """
+
+    def __init__(self, data: IntervalData, target: Target, remainders: Floats | None = None) -> None:
+        self.data, self.target = data, target
+        self.edges, self.poles = np.union1d(data.edges, target.edges), np.union1d(data.poles, target.poles)
+        self.robin = np.array([end.robin for end in data.ends])
+        self._density = None if remainders is None else remainders**2 / np.diff(target.edges)
+
+    @cached_property
+    def norm(self) -> float:
+        """The target's energy norm; for a constant, that of a line of its size; for zero, 1."""
+        square, size, resistance = self._end_squares(self.target.end_values).sum(), 0.0, 0.0
+        for rule, a, c, u, slope in self._samples(self.edges[:-1], self.edges[1:], 6):
+            square += rule.integrate(a * slope**2 + c * u**2).sum()
+            size, resistance = max(size, np.abs(u).max()), resistance + rule.integrate(1 / a).sum()
+        line = size / np.sqrt(resistance)
+        return float(np.sqrt(square) if np.sqrt(square) > CONSTANT * line else line) or 1.0
+
+    def cell_errors(self, function: Target, degree: int) -> Floats:
+        """The errors (cells,) of a polynomial of at most `degree` between each two of its edges."""
+        nodes = function.edges
+        squares = np.empty(len(nodes) - 1)
+        for rule, a, c, u, slope in self._samples(nodes[:-1], nodes[1:], degree):
+            value, derivative = function.at(rule)
+            squares[rule.chunk] = rule.integrate(a * (slope - derivative) ** 2 + c * (u - value) ** 2)
+            squares[rule.chunk] += self._remainders(rule)
+        np.add.at(squares, [0, -1], self._end_squares(self.target.end_values - function.end_values))
+        return np.sqrt(squares) / self.norm
+
+    def errors_by_degree(self, lefts: Floats, rights: Floats, max_degree: int) -> Floats:
+        """What cells would achieve with degrees 1 … max_degree: (cells, max_degree). They may overlap.
+
+        These are errors of the interpolant that matches the target at the nodes and has the nearest
+        slope. For −u″ = f, that is the finite element solution.
+        """
+        squares, degree = np.empty((len(lefts), max_degree)), max(max_degree, 2)
+        for rule, a, c, u, slope in self._samples(lefts, rights, degree):
+            left, right = (ends[rule.chunk][rule.owners] for ends in (lefts, rights))
+            values, slopes = rule.basis(left, right, degree)
+            terms = rule.moments(slope, slopes)[rule.owners]
+            terms[:, 1] *= 2
+            widths, roots = (right - left)[:, None], np.sqrt(rule.weights * a)
+            sums, miss = np.zeros((len(terms), max_degree)), slope * roots
+            roots *= 2 / widths
+            for k in range(1, max_degree + 1):
+                miss -= terms[:, k, None] * slopes[..., k] * roots
+                sums[:, k - 1] = np.vecdot(miss, miss)
+            if c.any():
+                # Of the bubbles only the first has a mean, so the mean of u gives its value at the left end.
+                mean = rule.integrate(u)[rule.owners, None] / widths
+                miss = u - (mean - terms[:, 1:2] / 2 + terms[:, 2:3] / np.sqrt(6))
+                for k in range(1, max_degree + 1):
+                    miss -= terms[:, k, None] * values[..., k]
+                    sums[:, k - 1] += np.vecdot(rule.weights * c * miss, miss)
+            squares[rule.chunk] = rule.gather(sums) + self._remainders(rule)[:, None]
+        return np.sqrt(squares) / self.norm
+
+    def _samples(
+        self, lefts: Floats, rights: Floats, degree: int
+    ) -> Iterator[tuple[Rule, Floats, Floats, Floats, Floats]]:
+        for rule in rules(lefts, rights, self.edges, self.poles, degree):
+            a, c = self.data.weights(rule)
+            yield rule, a, c, *self.target.at(rule)
+
+    def _remainders(self, rule: Rule) -> Floats:
+        if self._density is None:
+            return np.zeros(rule.owners[-1] + 1)
+        return rule.integrate(self._density[rule.cells_in(self.target.edges), None])
+
+    def _end_squares(self, values: Floats) -> Floats:
+        return self.robin * np.where(self.robin > 0, values, 0.0) ** 2

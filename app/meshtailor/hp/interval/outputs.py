@@ -1,0 +1,60 @@
+"""Numbers taken from a solution on an interval, or from a batch of them on one mesh."""
+
+import numpy as np
+
+from meshtailor.errors import InputError
+from meshtailor.fields import Floats
+from meshtailor.hp.interval.meshes import cells_holding
+from meshtailor.hp.interval.system import State, System
+from meshtailor.hp.legendre import hierarchical_between
+from meshtailor.meshing.mesh import IntervalMesh
+from meshtailor.problem import Output
+
+#: A point this far outside, as a share of the interval, is on its end.
+OUTSIDE = 1e-10
+
+
+def values_at(nodes: Floats, state: State, x: Floats) -> Floats:
+    """u at points (n,): (..., n)."""
+    cell = cells_holding(nodes, x)
+    widths = nodes[cell + 1] - nodes[cell]
+    second = np.clip((x - nodes[cell]) / widths, 0, 1)
+    basis = hierarchical_between(1 - second, second, state.coefficients.shape[-1] - 1)[0]
+    return np.vecdot(state.coefficients[..., cell, :], basis)
+
+
+def output_value(output: Output, nodes: Floats, system: System, state: State) -> Floats:
+    """One output, of shape (...)."""
+    if output.component is not None:
+        raise InputError(f"outputs.{output.name}.component is for elasticity")
+    if output.kind == "energy":
+        return system.energy(state)
+    if output.kind == "integral":
+        return (state.coefficients * system.integrals).sum(axis=(-2, -1))
+    if output.kind == "point":
+        slack = OUTSIDE * (nodes[-1] - nodes[0])
+        if (
+            output.at is None
+            or len(output.at) != 1
+            or not nodes[0] - slack <= output.at[0] <= nodes[-1] + slack
+        ):
+            raise InputError(f"outputs.{output.name}.at: {output.at} is not a point of the interval")
+        return values_at(nodes, state, np.array(output.at))[..., 0]
+    return _flux(output, system, state)
+
+
+def _flux(output: Output, system: System, state: State) -> Floats:
+    """a u′ n, from the residual: far more accurate than the slope."""
+    forces = system.apply(state) - system.load
+    total = np.zeros(forces.shape[:-2])
+    for label, end, force in zip(
+        (IntervalMesh.LEFT, IntervalMesh.RIGHT),
+        system.ends,
+        (forces[..., 0, 0], forces[..., -1, 1]),
+        strict=True,
+    ):
+        if output.labels is None or label in output.labels:
+            if not np.isfinite(end.flux):
+                raise InputError(f"outputs.{output.name}: the flux is infinite at this singular end")
+            total += force + end.flux
+    return total

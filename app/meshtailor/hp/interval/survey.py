@@ -1,0 +1,118 @@
+"""A survey of functions on an interval: piecewise series to about rounding error, and where they break."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshtailor.errors import InputError
+from meshtailor.fields import Field, Floats
+from meshtailor.hp.interval import irregular, panels
+from meshtailor.hp.interval.irregular import PowerLaw
+from meshtailor.hp.interval.panels import Panels, Sampler
+from meshtailor.hp.interval.quadrature import Rule
+
+
+@dataclass(frozen=True)
+class Core:
+    """One side (±1) of a singular point. Within the law's radius, the law stands for the functions."""
+
+    point: float
+    side: int
+    law: PowerLaw
+
+
+class Survey:
+    """Scalar fields, by name. Their values come as (rows, ...), in the order of the names.
+
+    `edges` bound the panels. `jumps`, `poles` (singular points) and `kinks` (kinks, and singularities so
+    mild that panels resolve them) are where some field is not smooth; `breaks` is all three.
+    """
+
+    def __init__(
+        self, fields: dict[str, Field], bounds: tuple[float, float], positive: Sequence[str] = ()
+    ) -> None:
+        sample = Sampler(fields, bounds, positive)
+        self.bounds, self.cores = bounds, list[Core]()
+        found = panels.resolve(sample, np.array(bounds[:1]), np.array(bounds[1:]), sample.length)
+        self.jumps, self.poles = irregular.sharp_points(sample, found)
+        sharp = np.union1d(self.jumps, self.poles)
+        if len(sharp):
+            found = self._resolve_between(sample, np.union1d(sharp, bounds))
+        self.kinks = irregular.mild_points(sample, found, sharp)
+        self.breaks = np.union1d(sharp, self.kinks)
+        self.edges = np.append(found.lefts, bounds[1])
+        self.series, self.doubts = found.series, found.doubts
+        for name, series in zip(fields, self.series, strict=True):
+            if not (finite := np.isfinite(series).all(axis=-1)).all():
+                raise InputError(
+                    f"{name} must be finite, but is not near ({self.edges[finite.argmin()]:.6g})"
+                )
+
+    def _resolve_between(self, sample: Sampler, points: Floats) -> Panels:
+        """Panels that end at these points, and halve in width towards the singular ones."""
+        parts, lefts, rights = [], [], []
+        for low, high in zip(points[:-1], points[1:], strict=True):
+            cuts = [np.array([low, high])[~np.isin([low, high], self.poles)]]
+            for point, side in ((low, 1), (high, -1)):
+                if point in self.poles:
+                    reach = (high - low) / 4
+                    law, rival, _ = irregular.power_laws(sample, point, side * reach)
+                    self.cores.append(Core(point, side, law))
+                    parts.append(_core_panels(sample, self.cores[-1], rival))
+                    doublings = max(int(np.log2(reach / law.radius)), 0)
+                    cuts.append(point + side * law.radius * 2.0 ** np.arange(doublings + 1))
+            edges = np.unique(np.concatenate(cuts))
+            lefts.append(edges[:-1])
+            rights.append(edges[1:])
+        least = float(irregular.finest_width(0.0, self.bounds))
+        return Panels.joined([*parts, panels.resolve(sample, *map(np.concatenate, (lefts, rights)), least)])
+
+    def at(self, rule: Rule, rows: int | None = None) -> Floats:
+        """Values of the first `rows` at the points of a rule that respects the edges: (rows, pieces, q)."""
+        panel = rule.cells_in(self.edges)
+        first, second = rule.hats(self.edges[panel], self.edges[panel + 1])
+        values = panels.evaluate(self.series[:rows, panel], second - first)
+        for core in self.cores:
+            inside = self.edges[panel + (core.side < 0)] == core.point
+            distances = (rule.anchors[inside] - core.point)[:, None] + rule.offsets[inside]
+            values[:, inside] = core.law(np.abs(distances))[:rows]
+        return values
+
+    def near(self, x: Floats) -> Floats:
+        """Values at points (n,), from the series alone: (rows, n)."""
+        panel = np.clip(np.searchsorted(self.edges, x, side="right") - 1, 0, len(self.edges) - 2)
+        t = 2 * (x - self.edges[panel]) / np.diff(self.edges)[panel] - 1
+        return panels.evaluate(self.series[:, panel], t[:, None])[..., 0]
+
+    def limits(self, point: float, side: int) -> Floats:
+        """The limits (rows,) at an edge from one side, which may be infinite."""
+        for core in self.cores:
+            if (core.point, core.side) == (point, side):
+                return np.where(core.law.order < 0, np.copysign(np.inf, core.law.amplitude), core.law.level)
+        panel = np.searchsorted(self.edges, point) - (side < 0)
+        return self.series[:, panel] @ (-float(side)) ** np.arange(panels.TERMS)
+
+
+def _core_panels(sample: Sampler, core: Core, rival: PowerLaw) -> Panels:
+    """Panels that hold the law, down to the finest cell. The functions and the rival law judge it."""
+    point, law = core.point, core.law
+    finest = float(irregular.finest_width(point, sample.bounds))
+    radii = law.radius * 0.5 ** np.arange(max(int(np.log2(law.radius / finest)), 1))
+    edges = np.unique(point + core.side * np.append(radii, [finest, 0.0]))
+    lefts, rights = edges[:-1], edges[1:]
+    distances = np.abs((lefts - point)[:, None] + panels.gauss_offsets(rights - lefts))
+    series = panels.series_of(law(distances))
+    outer = rights if core.side > 0 else lefts
+    radii = np.abs(outer - point)
+    values = law(radii)
+    # The point itself may lie between two doubles.
+    rounding = np.abs(law(radii + np.spacing(abs(point))) - law(radii - np.spacing(abs(point))))
+    with np.errstate(invalid="ignore"):
+        doubts = np.fmax(
+            np.abs(values - rival(radii)), np.abs(values - sample(outer, strict=False)) - rounding
+        )
+        innermost = radii.argmin()
+        doubts[:, innermost] += np.abs(law.mean(radii[innermost]) - rival.mean(radii[innermost]))
+    series[:, innermost] = values[:, innermost, None] * (np.arange(panels.TERMS) == 0)
+    return Panels(lefts, rights, series, doubts, np.zeros(len(lefts), dtype=bool))
