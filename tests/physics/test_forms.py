@@ -1,7 +1,6 @@
 import sys
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -20,7 +19,7 @@ def area_form():
 @pytest.fixture
 def cache_in(monkeypatch):
     return lambda folder: monkeypatch.setitem(
-        dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, "")
+        forms.dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, "")
     )
 
 
@@ -29,7 +28,7 @@ def test_coefficient_holds_each_component_of_a_field():
     a = rule.coefficient(
         FromCallable(lambda x: np.array([[0 * x[0], x[0] ** 2], [x[1], 0 * x[0]]]), (2, 2), 1)
     )
-    integral = dolfinx.fem.assemble_scalar(forms.compile_form((a[0, 1] - a[1, 0]) * rule.dx))
+    integral = forms.dolfinx.fem.assemble_scalar(forms.compile_form((a[0, 1] - a[1, 0]) * rule.dx))
     assert integral == pytest.approx(8 / 3 - 1)
 
 

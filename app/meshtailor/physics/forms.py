@@ -7,7 +7,8 @@ import shutil
 import sysconfig
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -29,8 +30,17 @@ _seconds = 0.0
 
 
 def compile_seconds() -> float:
-    """The time that this process has spent compiling forms, or waiting while another did."""
+    """The time that this process has spent compiling, or waiting while another did."""
     return _seconds
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Count the block in `compile_seconds`."""
+    global _seconds
+    start = time.perf_counter()
+    yield
+    _seconds += time.perf_counter() - start
 
 
 def compile_form(form: ufl.Form, **keywords: Any) -> Any:
@@ -56,7 +66,6 @@ def _compiled(form: ufl.Form, comm: Comm) -> dict[str, Any]:
     FFCx's own lock is an empty C file, which outlives a killed job. So each form gets a folder,
     and is compiled under a lock of the operating system, which ends with its process.
     """
-    global _seconds
     options = dolfinx.jit.get_options()
     shared = options.pop("cache_dir") / "meshtailor"
     build = (ffcx.__version__, ffcx.get_options(), options, sysconfig.get_config_vars("SOABI", "CFLAGS"))
@@ -64,13 +73,12 @@ def _compiled(form: ufl.Form, comm: Comm) -> dict[str, Any]:
     with collectively(comm):
         folder = shared / name
         if not _is_ready(folder):
-            start = time.perf_counter()
-            try:
-                _compile_in(folder, form)
-            except OSError:  # the cache is read-only or full, or its file system has no locks
-                folder = _private_cache() / name
-                _compile_in(folder, form)
-            _seconds += time.perf_counter() - start
+            with compiling():
+                try:
+                    _compile_in(folder, form)
+                except OSError:  # the cache is read-only or full, or its file system has no locks
+                    folder = _private_cache() / name
+                    _compile_in(folder, form)
     return {"cache_dir": folder}
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 
+from meshtailor.errors import SolveError
 from meshtailor.fields import Field, Floats, Ints
 from meshtailor.meshing.mapping import cell_map, curved_cells, curved_rows, determinant
 from meshtailor.meshing.mesh import SIDES, TriangleMesh
@@ -51,10 +52,10 @@ def combine(coefficients: Floats, basis: Floats) -> Floats:
     return flat.reshape(*coefficients.shape[:-1], len(basis))
 
 
-def physical_gradient(jacobian: Floats, slopes: Floats) -> Floats:
-    """∇u (2, ...) from the derivatives (2, ...) in the reference cell."""
-    (a, b), (c, d) = jacobian
-    return np.stack([d * slopes[0] - c * slopes[1], a * slopes[1] - b * slopes[0]]) / determinant(jacobian)
+def solve_two(matrix: Floats, right: Floats) -> Floats:
+    """Solve 2 × 2 systems (2, 2, ...) with right-hand sides (2, ...)."""
+    (a, b), (c, d) = matrix
+    return np.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / determinant(matrix)
 
 
 class LagrangeSpace:
@@ -119,20 +120,42 @@ class LagrangeSpace:
         spans = coordinates - coordinates[..., :1]
         return np.stack([combine(spans, slope) for slope in tabulate(self.degree, reference, 1)[1:]], axis=1)
 
+    def check_upright(self, nodes: Floats) -> None:
+        """Raise SolveError if a cell of one geometry is inverted. DOLFINx would take |det J| in silence."""
+        reference = lagrange_element(2 * self.geometry_degree - 1).points
+        smallest = determinant(self.jacobian(nodes, reference))[0].min(axis=1)
+        if not (smallest > 0).all():
+            x, y = nodes[0][:, self.mesh.cells[np.argmin(smallest > 0)]].mean(axis=1)
+            raise SolveError(f"the cell at ({x:.6g}, {y:.6g}) is inverted or folded by its curved side")
+
+    def gradient(self, nodes: Floats, values: Floats, reference: Floats, cells: Ints | None = None) -> Floats:
+        """∇u (2, batch, cells, q) of functions (batch, size)."""
+        local = values[:, self.dofs if cells is None else self.dofs[cells]]
+        local = local - local[..., :1]
+        slopes = np.stack([combine(local, slope) for slope in tabulate(self.degree, reference, 1)[1:]])
+        return solve_two(self.jacobian(nodes, reference, cells).swapaxes(0, 1), slopes)
+
     def _coordinates(self, nodes: Floats, cells: Ints | None) -> Floats:
         return nodes.take(self.cell_nodes if cells is None else self.cell_nodes[cells], axis=2)
 
-    def basis_integrals(self, nodes: Floats, cells: Ints | None = None) -> Floats:
-        """∫φ over each cell for each of its basis functions: (batch, cells, k)."""
+    def dof_integrals(self, nodes: Floats, cells: Ints | None = None) -> Floats:
+        """∫φ over the cells, for every basis function: (batch, size)."""
         reference, weights = quadrature_rule(self.degree + 2 * self.geometry_degree - 2)
         areas = determinant(self.jacobian(nodes, reference, cells)) * weights
-        return combine(areas, tabulate(self.degree, reference)[0].T)
+        integrals = combine(areas, tabulate(self.degree, reference)[0].T)
+        return scatter(integrals, self.dofs if cells is None else self.dofs[cells], self.size)
 
     @cached_property
     def side_dofs(self) -> Ints:
         """The local dofs on each side (3, degree + 1): its ends, and then those between them."""
         inner = 3 + np.arange(3 * (self.degree - 1)).reshape(3, self.degree - 1)
         return np.concatenate([SIDES, inner], axis=1)
+
+
+def scatter(values: Floats, dofs: Ints, size: int) -> Floats:
+    """Add values (batch, *n) at their dofs (*n), giving (batch, size)."""
+    slots = size * np.arange(len(values))[:, None] + dofs.ravel()
+    return np.bincount(slots.ravel(), values.ravel(), len(values) * size).reshape(len(values), size)
 
 
 class EdgePoints(NamedTuple):

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from meshtailor.errors import InputError, SolveError, warn
-from meshtailor.fields import Floats
+from meshtailor.fields import Bools, Floats
 from meshtailor.parallel import Comm
 from meshtailor.problem import SolverOptions
 
@@ -36,6 +36,14 @@ _SINGULAR = (
     "boundary conditions fix the solution and that the coefficients are not too many orders apart"
 )
 _prefixes = (f"meshtailor{count}_" for count in itertools.count())
+
+
+def accepted(
+    residuals: Floats, loads: Floats, corrections: Floats | float, solutions: Floats, tolerance: float
+) -> Bools:
+    """The check on every solve, from norms. Rows of the residual and the load are scaled to unit size."""
+    settled = (corrections <= tolerance * solutions) & (residuals <= RESIDUAL_TOLERANCE * solutions)
+    return np.isfinite(solutions) & (settled | (residuals <= RESIDUAL_TOLERANCE * loads))
 
 
 def petsc_matrix(rows: Any, comm: Comm = MPI.COMM_SELF, block_size: int = 1) -> PETSc.Mat:
@@ -276,9 +284,7 @@ class LinearSolver:
             misfits, lengths = self._norms(residuals / self._row_sizes), self._norms(solutions[pending])
             if not np.isfinite(lengths).all():
                 break
-            small = misfits <= RESIDUAL_TOLERANCE * sizes[pending]
-            settled = (changes <= tolerance * lengths) & (misfits <= RESIDUAL_TOLERANCE * lengths)
-            failing = ~(small | settled)
+            failing = ~accepted(misfits, sizes[pending], changes, lengths, tolerance)
             if not failing.any():
                 return solutions
             if step < REFINEMENT_STEPS:

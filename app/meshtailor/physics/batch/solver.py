@@ -1,0 +1,131 @@
+"""Many sparse systems of one pattern: values in, checked solutions out."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from meshtailor.errors import SolveError
+from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.physics.batch import kernels
+from meshtailor.physics.batch.lanes import empty_lanes, from_lanes, to_lanes
+from meshtailor.physics.batch.symbolic import analyse
+from meshtailor.physics.linear import CORRECTION_TOLERANCE, REFINEMENT_STEPS, accepted
+
+
+class Answers(NamedTuple):
+    solutions: Floats  # lanes (blocks, size, LANES)
+    products: Floats  # A x, in the fixed rows too
+    passed: Bools  # (blocks, LANES): whether each sample met the residual check
+
+
+class BatchSolver:
+    """Factorises and solves in arrays of lanes, on one rank.
+
+    The pattern is a list of entries without repeats that holds the whole diagonal. If `definite`,
+    the matrices are symmetric positive definite and it lists one of each pair of entries. The
+    `fixed` unknowns keep given values. There is no pivoting: a sample that needs it does not pass.
+    """
+
+    def __init__(self, rows: Ints, columns: Ints, fixed: Bools, definite: bool) -> None:
+        rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+        self._pattern, self._definite, free = (rows, columns), definite, np.flatnonzero(~fixed)
+        among_free, self._inner = np.cumsum(~fixed) - 1, np.flatnonzero(~(fixed[rows] | fixed[columns]))
+        order, self._structure = analyse(
+            among_free[rows[self._inner]], among_free[columns[self._inner]], len(free)
+        )
+        self._order, self._size = free[order], len(fixed)
+        #: Entries in the factors of one sample. Memory is 8 × LANES bytes for each, in every block.
+        self.entries = int(self._structure.offsets[-1]) * (1 if definite else 2)
+        self._factors = self._values = self._weights = empty_lanes(0, self.entries)
+
+        diagonal = np.zeros(self._size, dtype=np.int64)
+        diagonal[rows[rows == columns]] = np.flatnonzero(rows == columns)
+        self._diagonal = diagonal[self._order]
+        mirrored = np.flatnonzero(definite & (rows != columns))
+        entries = np.concatenate([np.arange(len(rows)), mirrored])
+        rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
+        by_row = np.argsort(rows, kind="stable")
+        self._by_rows = (
+            np.searchsorted(rows[by_row], np.arange(self._size + 1)),
+            columns[by_row],
+            entries[by_row],
+        )
+
+    @cached_property
+    def _sources(self) -> Ints:
+        """For each entry of the factors, its entry in the pattern, or −1 for fill."""
+        place = np.empty(self._size, dtype=np.int64)
+        place[self._order] = np.arange(len(self._order))
+        rows, columns = (place[index[self._inner]] for index in self._pattern)
+        positions = self._structure.positions(np.maximum(rows, columns), np.minimum(rows, columns))
+        sources = np.full(self.entries, -1)
+        sources[positions + (rows < columns) * (self.entries - self._structure.offsets[-1])] = self._inner
+        return sources
+
+    def factorise(self, values: Floats) -> None:
+        """Take matrices as lanes (blocks, pattern, LANES), which must stay unchanged while in use."""
+        if len(values) > len(self._factors):
+            self._factors = empty_lanes(len(values), self.entries)
+        self._values, places = values, np.empty(len(self._order), dtype=np.int64)
+        kernels.factorise(self._factors[: len(values)], values, self._sources, *self._structure, places)
+        with np.errstate(all="ignore"):
+            self._weights = 1 / values.take(self._diagonal, axis=1)
+
+    def substitute(self, loads: Floats) -> Floats:
+        """Solutions that vanish at the fixed unknowns, unchecked. One factorised block serves any number."""
+        solutions = empty_lanes(*loads.shape[:2])
+        solutions[:] = 0
+        solutions[:, self._order] = self._substituted(loads.take(self._order, axis=1))
+        return solutions
+
+    def solve(self, loads: Floats, held: Floats | None = None) -> Answers:
+        """Solutions equal to `held` (or zero) at the fixed unknowns, checked as `LinearSolver` checks."""
+        solutions = np.zeros_like(loads) if held is None else held.copy()
+        with np.errstate(all="ignore"):
+            residuals = (loads if held is None else loads - self._multiply(held)).take(self._order, axis=1)
+            sizes, changes = _norms(residuals * self._weights), np.inf
+            free = solutions.take(self._order, axis=1) + self._substituted(residuals)
+            for step in range(REFINEMENT_STEPS + 1):
+                solutions[:, self._order] = free
+                products = self._multiply(solutions)
+                residuals = (loads - products).take(self._order, axis=1)
+                passed = accepted(
+                    _norms(residuals * self._weights), sizes, changes, _norms(free), CORRECTION_TOLERANCE
+                )
+                if passed.all() or step == REFINEMENT_STEPS:
+                    break
+                corrections = self._substituted(residuals) * ~passed[:, None]
+                free, changes = free + corrections, _norms(corrections)
+        return Answers(solutions, products, passed)
+
+    def _substituted(self, loads: Floats) -> Floats:
+        kernels.substitute(self._factors[: len(self._values)], loads, *self._structure[:4])
+        return loads
+
+    def _multiply(self, x: Floats) -> Floats:
+        product = empty_lanes(*x.shape[:2])
+        kernels.multiply(product, self._values, x, *self._by_rows)
+        return product
+
+
+class FixedMatrix:
+    """One SciPy matrix, factorised for very many loads. SolveError if it fails a trial solve."""
+
+    def __init__(self, matrix: sparse.sparray, fixed: Bools, definite: bool) -> None:
+        entries = sparse.coo_array(sparse.tril(matrix) if definite else matrix)
+        entries.sum_duplicates()
+        self._solver = BatchSolver(entries.row, entries.col, fixed, definite)
+        self._solver.factorise(to_lanes(entries.data[None], 1))
+        trial = np.random.default_rng(0).uniform(-1, 1, len(fixed)) * matrix.diagonal()
+        if not self._solver.solve(to_lanes(trial[None], 1)).passed.all():
+            raise SolveError("the matrix is singular, or cannot be factorised without pivoting")
+
+    def solve(self, loads: Floats) -> Floats:
+        """Solutions (k, size), zero at the fixed unknowns, for loads (k, size). They are not checked."""
+        return from_lanes(self._solver.substitute(to_lanes(loads, len(loads))), len(loads))
+
+
+def _norms(lanes: Floats) -> Floats:
+    return np.sqrt(np.ones(lanes.shape[1]) @ (lanes * lanes))

@@ -1,0 +1,1 @@
+"""Diffusion, advection and reaction with Lagrange elements of one degree."""

@@ -1,0 +1,184 @@
+"""One diffusion problem solved for many random conductivities, each on its own moved mesh or on none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from meshtailor.errors import InputError, SolveError
+from meshtailor.fields import Floats, Ints
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.nodes import lagrange_nodes
+from meshtailor.parallel import Comm
+from meshtailor.physics.diffusion.boundary import Boundary
+from meshtailor.physics.diffusion.checks import (
+    check_balance,
+    check_peclet,
+    data_degree,
+    floating_parts,
+    has_velocity,
+)
+from meshtailor.physics.diffusion.floating import Floating
+from meshtailor.physics.diffusion.outputs import Gauges, Solved
+from meshtailor.physics.diffusion.system import DiffusionSystem
+from meshtailor.physics.forms import compiling
+from meshtailor.physics.lagrange import LagrangeSpace
+from meshtailor.physics.probes import Probes
+from meshtailor.problem import Diffusion, Output
+from meshtailor.solution import Factors, SampleBatch
+
+if TYPE_CHECKING:
+    from meshtailor.physics.batch.tracking import Tracker
+    from meshtailor.physics.diffusion.batched import BatchedSystem
+
+#: The most entries in a sample's factors for the batched path, whose lanes then take 800 MB.
+BATCHED_ENTRIES = 12_500_000
+#: Entries of the factors and quadrature points in a whole batch, which should stay in the cache.
+_BATCH_NUMBERS = 500_000
+_LARGEST_BATCH = 256
+
+
+class Mover(Protocol):
+    def move(self, factors: Factors) -> tuple[Floats, Floats]:
+        """Each sample's points (batch, n, 2) and edge parameters (batch, edges, 2), on every rank."""
+
+
+class DiffusionSamples:
+    """A `SampleSolver`. All data are evaluated on the moved mesh; point outputs and fields stay put.
+
+    On one rank, samples are solved in batches by `BatchedSystem`. `DiffusionSystem` takes over on
+    several ranks, for large meshes, where the case chooses a solver, and for any sample that fails
+    in its batch. `batched = False` sends every sample there.
+    """
+
+    def __init__(
+        self,
+        mesh: TriangleMesh,
+        problem: Diffusion,
+        outputs: Sequence[Output],
+        comm: Comm,
+        mover: Mover | None = None,
+        *,
+        batched: bool = True,
+    ) -> None:
+        self.mesh, self.problem, self.degree, self.comm, self.mover = (
+            mesh,
+            problem,
+            problem.degree,
+            comm,
+            mover,
+        )
+        parts = floating_parts(mesh, problem)
+        if parts.max() >= 0 and has_velocity(problem):
+            raise InputError(
+                "diffusion.velocity: with no value condition, Robin condition or reaction, whether the load "
+                "balances depends on the conductivity, so this problem cannot be sampled"
+            )
+        check_balance(mesh, problem, parts)
+        check_peclet(mesh, problem)
+        self._space = LagrangeSpace(mesh, problem.degree)
+        boundary = Boundary(self._space, problem)
+        self.dofs, self._gauges, self._outputs = (
+            int((~boundary.fixed).sum()),
+            Gauges(boundary, outputs),
+            len(outputs),
+        )
+        # The random field is the dearest thing to evaluate. Where the mean is integrated exactly,
+        # two orders beyond the gradients' keep its quadrature error below that of the elements.
+        exact = problem.conductivity.piecewise_constant and self._space.geometry_degree == 1
+        self._conductivity_degree = 2 * self.degree if exact else data_degree(self.degree)
+        self._plain: DiffusionSystem | None = None
+        self._batched: BatchedSystem | None = None
+        self.batch_size = 1
+        chosen = problem.solver.method == "iterative" or problem.solver.petsc
+        # A factor has over 25 entries an unknown at this size, so there is no need to analyse it.
+        if batched and comm.size == 1 and not chosen and 25 * self.dofs < BATCHED_ENTRIES:
+            self._set_up_batches(boundary, Floating(self._space, parts))
+        if self._batched is None:
+            self._system()
+
+    def _set_up_batches(self, boundary: Boundary, floating: Floating) -> None:
+        with compiling():
+            from meshtailor.physics.batch.lanes import LANES
+            from meshtailor.physics.diffusion.batched import BatchedSystem
+        system = BatchedSystem(boundary, floating, self._conductivity_degree)
+        if system.solver.entries <= BATCHED_ENTRIES:
+            fitting = _BATCH_NUMBERS // (system.solver.entries + len(system.pattern.rows))
+            self._batched, self.batch_size = system, min(max(fitting // LANES, 1) * LANES, _LARGEST_BATCH)
+
+    def _system(self) -> DiffusionSystem:
+        if self._plain is None:
+            self._plain = DiffusionSystem(
+                self._space,
+                self.problem,
+                self.comm,
+                reused=True,
+                conductivity_degree=self._conductivity_degree,
+            )
+        return self._plain
+
+    def solve(self, factors: Factors, fields: bool) -> SampleBatch:
+        batch = len(factors)
+        motion = None if self.mover is None else self.mover.move(factors)
+        lost = np.zeros(batch, dtype=bool) if motion is None else ~np.isfinite(motion[0]).all(axis=(1, 2))
+        if motion is not None and lost.any():
+            rest = self.mesh.points, self.mesh.edge_parameters
+            motion = (
+                np.where(lost[:, None, None], rest[0], motion[0]),
+                np.where(lost[:, None, None], rest[1], motion[1]),
+            )
+        failures = dict.fromkeys(np.flatnonzero(lost).tolist(), "the mesh could not be moved")
+
+        if self._batched is None:
+            passed = np.zeros(batch, dtype=bool)
+            outputs, nodal = np.empty((batch, self._outputs)), np.empty((batch, self._space.size * fields))
+        else:
+            nodes = self._space.nodes if motion is None else self._space.moved_nodes(*motion)
+            with np.errstate(all="ignore"):  # a sample that overflows fails its check
+                solved, passed = self._batched.solve(factors, nodes)
+                outputs, nodal = self._read(solved, fields)
+        for index in np.flatnonzero(~passed & ~lost).tolist():
+            moved = motion and replace(self.mesh, points=motion[0][index], edge_parameters=motion[1][index])
+            try:
+                solved = self._system().solve(factors[index] * self.problem.conductivity, moved)
+                outputs[index : index + 1], nodal[index : index + 1] = self._read(solved, fields)
+            except SolveError as error:
+                failures[index] = str(error)
+        for index in np.flatnonzero(~np.isfinite(outputs).all(axis=1)).tolist():
+            failures.setdefault(index, "an output is not finite")
+        outputs[list(failures)] = nodal[list(failures)] = np.nan
+        return SampleBatch(outputs, nodal if fields else None, failures)
+
+    def _read(self, solved: Solved, fields: bool) -> tuple[Floats, Floats]:
+        outputs = self._gauges.read(solved, self._track(solved, self._gauges.probes))
+        if not fields:
+            return outputs, np.empty((len(outputs), 0))
+        if self.mover is None and self.degree < 3:  # Gauss–Lobatto nodes are then equispaced
+            return outputs, solved.values
+        return outputs, self._nodes.read(solved.values, solved.nodes, self._track(solved, self._nodes))
+
+    def _track(self, solved: Solved, probes: Probes | None) -> Ints | None:
+        if self.mover is None or probes is None:
+            return None
+        return self._tracker.cells(solved.nodes, probes.points, probes.cells)
+
+    @cached_property
+    def _tracker(self) -> "Tracker":
+        with compiling():
+            from meshtailor.physics.batch.tracking import Tracker
+        return Tracker(self.mesh)
+
+    @cached_property
+    def _nodes(self) -> Probes:
+        points, numbers = lagrange_nodes(self.mesh, self.degree)
+        homes = np.empty(len(points), dtype=np.int64)
+        homes[numbers] = np.arange(len(numbers))[:, None]
+        return Probes(self._space, points, homes)
+
+    def close(self) -> None:
+        """Free the PETSc objects, if there are any. Collective."""
+        if self._plain is not None:
+            self._plain.close()
+            self._plain = None

@@ -1,0 +1,163 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from meshtailor.errors import InputError
+from meshtailor.fields import ONE, ZERO, ByRegion, Constant, FromCallable
+from meshtailor.meshing.nodes import lagrange_nodes
+from meshtailor.meshing.refine import refine_uniformly
+from meshtailor.physics.diffusion.batched import mean_system
+from meshtailor.physics.diffusion.samples import DiffusionSamples
+from meshtailor.physics.diffusion.solve import solve_diffusion
+from meshtailor.problem import Diffusion, Dirichlet, Output, Robin
+from support_diffusion import LEFT, MIDDLE, OUTPUTS, RIGHT, UPPER_RIGHT, field, manufactured, square
+from support_mesh import fan_disc
+
+RIM = frozenset({1})
+
+
+class Waves:
+    """Factors exp(t sin(3x + 2y + t)), one for each t."""
+
+    def __init__(self, t):
+        self.t = np.array(t, dtype=float)
+
+    def __len__(self):
+        return len(self.t)
+
+    def __getitem__(self, index):
+        return FromCallable(lambda x: Waves(self.t[[index]]).at_moved(x[None], None)[0], (), 1)
+
+    def at(self, sites):
+        return self.at_moved(sites.x[None], sites.regions)
+
+    def at_moved(self, x, regions):
+        return np.exp(self.t[:, None] * np.sin(3 * x[:, 0] + 2 * x[:, 1] + self.t[:, None]))
+
+
+class Slide:
+    """Moves the nodes of `square` by up to a tenth of its side, keeping them on its lines."""
+
+    def __init__(self, mesh):
+        self.mesh = mesh
+
+    def move(self, factors):
+        shift = 0.1 * np.tanh(factors.t)[:, None, None] * np.sin(2 * np.pi * self.mesh.points)
+        return self.mesh.points + shift, np.tile(self.mesh.edge_parameters, (len(factors), 1, 1))
+
+
+class Turn(Slide):
+    """Turns the nodes of a disc about its centre, by up to several cells."""
+
+    def move(self, factors):
+        turned = (self.mesh.points @ [1, 1j]) * np.exp(1j * factors.t[:, None])
+        parameters = self.mesh.edge_parameters + factors.t[:, None, None] / (2 * np.pi)
+        return np.stack([turned.real, turned.imag], axis=-1), parameters
+
+
+def disc():
+    """Its circle is defined for any parameter."""
+
+    def circle(t, derivative=0):
+        z = (2j * np.pi) ** derivative * np.exp(2j * np.pi * t)
+        return np.stack([z.real, z.imag], axis=-1)
+
+    return replace(refine_uniformly(fan_disc())[0], curves={1: circle})
+
+
+U = field("sin(2*x + 1) * exp(y)")
+LAYERS = Diffusion(
+    conductivity=ByRegion({1: ONE, 2: Constant(30.0)}),
+    source=field("x**2 - 1/3"),
+    dirichlet=(Dirichlet("ends", LEFT | RIGHT | UPPER_RIGHT, ZERO), Dirichlet("wire", MIDDLE, field("y"))),
+)
+CURVED = Diffusion(source=ONE, robin=(Robin("rim", RIM, field("2 + x"), U),), degree=3)
+CASES = {
+    "every term, linear": (square(4, shake=0.2), manufactured(U, 1, weakly=True), OUTPUTS, Slide),
+    "every term, cubic": (square(2), manufactured(U, 3), OUTPUTS, Slide),
+    "layers": (square(8), LAYERS, (*OUTPUTS, Output("wire", "flux", labels=MIDDLE)), Slide),
+    "floating": (square(4), Diffusion(conductivity=field("1 + x"), source=field("1 - 2*x")), OUTPUTS, Slide),
+    "curved": (
+        disc(),
+        CURVED,
+        (*OUTPUTS[:2], Output("all", "integral"), Output("rim", "flux", labels=RIM)),
+        Turn,
+    ),
+}
+
+
+def solver_for(name, moved, comm=MPI.COMM_SELF, **options):
+    mesh, problem, outputs, mover = CASES[name]
+    return DiffusionSamples(mesh, problem, outputs, comm, mover(mesh) if moved else None, **options)
+
+
+@pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_batches_equal_the_dolfinx_path(name, moved, monkeypatch):
+    factors = Waves([0.3, -1.0, 0.8])
+    plain = solver_for(name, moved, batched=False).solve(factors, True)
+    monkeypatch.setattr(DiffusionSamples, "_system", None)
+    batched = solver_for(name, moved).solve(factors, True)
+    assert not batched.failures
+    assert batched.outputs == pytest.approx(plain.outputs, rel=1e-9, abs=1e-12)
+    assert batched.fields == pytest.approx(plain.fields, abs=1e-10)
+
+
+@pytest.mark.parametrize("name", ["every term, cubic", "curved"])
+def test_a_moved_sample_is_a_solve_on_its_own_mesh_read_at_the_unmoved_nodes(name):
+    (mesh, problem, outputs, mover), factors = CASES[name], Waves([0.9])
+    batch = solver_for(name, True).solve(factors, True)
+    (points,), (parameters,) = mover(mesh).move(factors)
+    moved = replace(mesh, points=points, edge_parameters=parameters)
+    solution = solve_diffusion(moved, problem.scaled(factors[0]), MPI.COMM_SELF)
+    assert batch.outputs[0] == pytest.approx(list(solution.outputs(outputs).values()), rel=1e-9)
+    nodes = [Output(str(i), "point", at=tuple(at)) for i, at in enumerate(lagrange_nodes(mesh, 3)[0])]
+    assert batch.fields[0] == pytest.approx(list(solution.outputs(nodes).values()), abs=1e-9)
+
+
+def test_points_between_a_circle_and_its_polygon_are_extrapolated():
+    mesh, u = disc(), field("1 + x - 2*y")
+    solver = DiffusionSamples(
+        mesh, Diffusion(dirichlet=(Dirichlet("rim", RIM, u),)), (), MPI.COMM_SELF, Turn(mesh)
+    )
+    solver.mover.move = lambda _: Turn(mesh).move(Waves([0.2, 1.5]))
+    assert solver.solve(Waves([0, 0]), True).fields == pytest.approx(np.tile(u(mesh.points.T), (2, 1)))
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_sample_does_not_depend_on_its_batch_even_if_others_fail(moved):
+    solver, t = solver_for("layers", moved), np.linspace(-1, 1, 11)
+    alone = np.array([solver.solve(Waves([each]), False).outputs[0] for each in t])
+    t[[2, 9]] = np.nan, 1e4
+    with np.errstate(all="ignore"):
+        batch = solver.solve(Waves(t), True)
+    assert sorted(batch.failures) == [2, 9]
+    assert np.isnan(batch.outputs[[2, 9]]).all() and np.isnan(batch.fields[[2, 9]]).all()
+    assert np.delete(batch.outputs, [2, 9], 0) == pytest.approx(
+        np.delete(alone, [2, 9], 0), rel=1e-12, abs=1e-15
+    )
+
+
+def test_an_inverted_cell_fails_its_sample():
+    solver = solver_for("layers", True)
+    points, parameters = solver.mover.move(Waves([0, 0]))
+    points[1, np.argmin(np.abs(points[1] - 0.25).sum(axis=1))] += 0.2
+    solver.mover.move = lambda _: (points, parameters)
+    (failure,) = solver.solve(Waves([0, 0]), False).failures.items()
+    assert failure[0] == 1 and "inverted" in failure[1]
+
+
+def test_problems_that_cannot_be_sampled_are_refused():
+    with pytest.raises(InputError, match="balance"):
+        DiffusionSamples(square(2), Diffusion(source=ONE), OUTPUTS, MPI.COMM_SELF)
+    with pytest.raises(InputError, match="velocity"):
+        DiffusionSamples(square(2), Diffusion(velocity=field([1, 0])), OUTPUTS, MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize("name", ["every term, cubic", "floating"])
+def test_mean_system_is_solved_by_the_plain_solution(name):
+    mesh, problem, *_ = CASES[name]
+    system, u = mean_system(mesh, problem), solve_diffusion(mesh, problem, MPI.COMM_SELF).values
+    assert (system.matrix @ u)[~system.fixed] == pytest.approx(system.load[~system.fixed], abs=1e-11)
