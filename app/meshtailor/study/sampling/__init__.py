@@ -1,0 +1,1 @@
+"""A random case, from its set-up to its statistics."""

@@ -1,0 +1,133 @@
+"""The ledger on disk, from which a broken run is resumed. docs/clusters.md describes the format.
+
+Outputs are appended to a log. A state file, replaced whole, holds the moments of the fields and
+says how much of the log goes with them, so whatever a kill leaves beyond that is ignored.
+"""
+
+import json
+import os
+import time
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meshtailor.errors import InputError, warn
+from meshtailor.report.tables import replacing
+from meshtailor.stochastic.ledger import Ledger
+from meshtailor.stochastic.moments import Moments
+from meshtailor.stochastic.streams import Solved
+
+FORMAT = 1
+LOG, STATE = "outputs.bin", "state.npz"
+#: Saves are at least these seconds apart, and take no more than this share of the time.
+INTERVAL, SHARE = 0.5, 0.02
+
+
+class Checkpoint(Ledger):
+    """A ledger that can be saved in a folder. Only rank 0 has one."""
+
+    def __init__(self, folder: Path, outputs: int) -> None:
+        super().__init__(outputs)
+        self.folder = folder
+        self._record = np.dtype([("stream", "<i8"), ("sample", "<i8"), ("outputs", "<f8", (outputs,))])
+        #: The name of each stream in the log; None for one that was forgotten.
+        self._names: list[str | None] = []
+        self._saved = self._checksum = 0
+        self._unsaved: list[bytes] = []
+        self._is_whole = True
+        self._due = time.monotonic() + INTERVAL
+
+    def add(self, name: str, solved: Solved) -> None:
+        self._is_whole = False  # a signal may strike between the outputs and the moments
+        super().add(name, solved)
+        if name not in self._names:
+            self._names.append(name)
+        records = np.empty(len(solved.indices), self._record)
+        records["stream"], records["sample"] = self._names.index(name), solved.indices
+        records["outputs"] = solved.outputs
+        self._unsaved.append(records.tobytes())
+        self._is_whole = True
+
+    def forget(self, name: str) -> None:
+        self._names[self._names.index(name)] = None
+        super().forget(name)
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() > self._due
+
+    def save(self) -> None:
+        """Write what is new. If that fails at any point, the last save still stands."""
+        if not (self._unsaved and self._is_whole):
+            return
+        start, data = time.monotonic(), b"".join(self._unsaved)
+        saved, checksum = self._saved + len(data), zlib.crc32(data, self._checksum)
+        self._append(data)
+        with replacing(self.folder / STATE) as draft, draft.open("wb") as file:
+            np.savez(file, **self._state(saved, checksum))
+            file.flush()
+            os.fsync(file.fileno())
+        self._saved, self._checksum, self._unsaved = saved, checksum, []
+        self._due = start + max(INTERVAL, (time.monotonic() - start) / SHARE)
+
+    def _append(self, data: bytes) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(self.folder / LOG, "r+b" if self._saved else "wb") as log:
+                log.seek(self._saved)
+                log.write(data)
+                log.truncate()
+                os.fsync(log.fileno())
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.folder / LOG)) from None
+
+    def _state(self, saved: int, checksum: int) -> dict[str, Any]:
+        arrays, streams = {}, []
+        for number, name in enumerate(self._names):
+            streams.append(name and {"name": name, "failures": self[name].failures})
+            if name and (moments := self[name].moments):
+                arrays[f"weight{number}"] = np.array(moments.weight)
+                arrays[f"moments{number}"] = np.stack([moments.shift, moments.first, moments.second])
+        header = {
+            "format": FORMAT,
+            "outputs": self.outputs,
+            "bytes": saved,
+            "crc32": checksum,
+            "streams": streams,
+        }
+        return {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays}
+
+    def load(self) -> int:
+        """Take up what the folder holds, and return the number of solves in it."""
+        if not (self.folder / STATE).exists():
+            return 0
+        try:
+            with (self.folder / STATE).open("rb") as file, np.load(file, allow_pickle=False) as state:
+                self._read(json.loads(state["header"].tobytes()), state)
+        except InputError:
+            raise
+        except (FileNotFoundError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
+            warn(f"the checkpoint in {self.folder} is damaged, so its samples are solved again")
+            self.accounts.clear()
+        return self._saved // self._record.itemsize
+
+    def _read(self, header: dict[str, Any], state: Any) -> None:
+        if header["format"] > FORMAT:
+            raise InputError(f"{self.folder / STATE} has format {header['format']}, from a later release")
+        with (self.folder / LOG).open("rb") as log:
+            data = log.read(header["bytes"])
+        if zlib.crc32(data) != header["crc32"] or header["outputs"] != self.outputs:
+            raise ValueError("the log does not match the state")
+        records = np.frombuffer(data, self._record)
+        for number, stream in enumerate(header["streams"]):
+            if stream:
+                own, moments = records[records["stream"] == number], None
+                if f"moments{number}" in state:
+                    moments = Moments(float(state[f"weight{number}"]), *state[f"moments{number}"])
+                failures = {int(sample): reason for sample, reason in stream["failures"].items()}
+                self[stream["name"]].add(Solved(own["sample"], own["outputs"], moments, failures))
+        self._names = [stream and stream["name"] for stream in header["streams"]]
+        self._saved, self._checksum = len(data), header["crc32"]

@@ -1,0 +1,75 @@
+"""Showing and saving results as they come."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from meshtailor.errors import SolveError, warn
+from meshtailor.fields import Floats, Ints
+from meshtailor.report.progress import Progress
+from meshtailor.stochastic.ledger import Ledger
+from meshtailor.stochastic.statistics import Term
+from meshtailor.stochastic.streams import WITH_FIELDS, Solved, Stream
+from meshtailor.study.sampling.checkpoint import Checkpoint
+from meshtailor.study.sampling.table import SampleTable, extra_columns
+
+
+class Keeper:
+    """The `Watcher` of a run. With no folder it writes nothing, and only rank 0 is given one."""
+
+    def __init__(self, folder: Path | None, names: Sequence[str], bar: Progress) -> None:
+        self.names, self.bar = names, bar
+        self.checkpoint = Checkpoint(folder / "checkpoint", len(names)) if folder else None
+        self.table = SampleTable(folder / "samples.csv", names) if folder else None
+        self.ledger = self.checkpoint or Ledger(len(names))
+        #: Whether a sample's row is known as soon as it is solved, so that the table can grow.
+        self.rows_are_final = False
+
+    def resume(self) -> None:
+        if self.checkpoint and (solves := self.checkpoint.load()):
+            self.bar.say(f"resuming after {solves} solves")
+
+    def expect(self, solves: int) -> None:
+        self.bar.total = self.bar.done + solves
+
+    def finished(self, stream: Stream, solved: Solved) -> None:
+        self.bar.advance(len(solved.indices))
+        if self.checkpoint and self.table and self.checkpoint.is_due:
+            self.checkpoint.save()
+            if self.rows_are_final:
+                self.table.extend(self.ledger[stream.name])
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        """Keep what was finished if the block fails or is interrupted. It never communicates."""
+        try:
+            yield
+        except BaseException as error:
+            if self.checkpoint:
+                with suppress(OSError):  # the first error is the one to tell
+                    self.checkpoint.save()
+            if isinstance(error, SolveError) and (
+                failure := self._a_failure(fields=True) or self._a_failure(False)
+            ):
+                raise SolveError(f"{error}; {failure}") from None
+            raise
+
+    def finish(self, terms: Sequence[Term], only: Ints | None) -> Floats:
+        """Save everything, and return the outputs in the rows of samples.csv."""
+        values = np.concatenate([self.ledger[term.fine.name].outputs[: term.count] for term in terms])
+        if failure := self._a_failure(fields=False):
+            warn(f"the bias is estimated without the trial samples that failed; {failure}")
+        if self.checkpoint and self.table:
+            self.checkpoint.save()
+            samples = np.arange(len(values)) if only is None else np.tile(only, len(terms))
+            self.table.write(samples, values, extra_columns(terms, self.ledger, self.names))
+        return values
+
+    def _a_failure(self, fields: bool) -> str | None:
+        """The first failure among the samples proper, or among those that only measure a bias."""
+        for name, account in self.ledger.accounts.items():
+            if account.failures and name.endswith(WITH_FIELDS) == fields:
+                return f"the first failure: {account.failures[min(account.failures)]}"
+        return None

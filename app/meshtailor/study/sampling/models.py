@@ -1,0 +1,208 @@
+"""A discretisation, its solver and the random field, joined into a model that samplers can use."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from meshtailor.adapt.settings import Motion, Refinement
+from meshtailor.errors import MeshtailorWarning, SolveError
+from meshtailor.fields import Floats
+from meshtailor.meshing.mapping import bounds
+from meshtailor.meshing.mesh import IntervalMesh, Mesh
+from meshtailor.parallel import collectively
+from meshtailor.problem import Diffusion, Elasticity, Output, Problem
+from meshtailor.solution import SampleBatch, SampleSolver
+from meshtailor.stochastic.fields.lognormal import LognormalField
+from meshtailor.stochastic.streams import Model
+from meshtailor.stochastic.team import Team
+from meshtailor.study.meshes import fingerprint
+from meshtailor.study.setup import Setup
+
+#: The most normal numbers in a batch.
+BATCH_NUMBERS = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    """How each sample is solved. The problem and the outputs speak of this mesh's labels."""
+
+    mesh: Mesh
+    problem: Problem
+    outputs: tuple[Output, ...]
+    adaptivity: Refinement | Motion | None
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        return cls(setup.mesh, setup.problem, setup.outputs, setup.adaptivity)
+
+    def with_degree(self, degree: int) -> Self:
+        return replace(self, problem=replace(self.problem, degree=degree))
+
+    @cached_property
+    def choices(self) -> dict[str, Any]:
+        """What sets it apart from the case's other discretisations, besides the mesh."""
+        choices: dict[str, Any] = {"degree": self.problem.degree}
+        if isinstance(self.problem, Elasticity):
+            from meshtailor.physics.elasticity.elements import element_of
+
+            element = element_of(self.problem)
+            choices = {"degree": element.degree, "element": element.name}
+        if isinstance(self.adaptivity, Refinement):
+            ends = {"adapt_tolerance": self.adaptivity.tolerance, "adapt_steps": self.adaptivity.steps}
+            return (
+                choices | {"adapt": self.adaptivity.method} | {k: v for k, v in ends.items() if v is not None}
+            )
+        return choices | {"adapt": "r" if self.adaptivity else "none"}
+
+    @property
+    def degree(self) -> int:
+        return self.choices["degree"]
+
+    @cached_property
+    def name(self) -> str:
+        return ", ".join(
+            f"{key} {value}" for key, value in {"mesh": fingerprint(self.mesh), **self.choices}.items()
+        )
+
+    @property
+    def size(self) -> int:
+        """About the number of unknowns, before any refinement of a sample's own."""
+        scalar = len(self.mesh.cells) * self.degree**self.mesh.dim // self.mesh.dim + 1
+        return scalar if isinstance(self.problem, Diffusion) else 3 * scalar
+
+    @property
+    def cost(self) -> float:
+        """Seconds a sample, fitted to the solvers. Only the ratios between discretisations matter much."""
+        size = self.size
+        seconds = 1.5e-5 + 2e-7 * size + (2e-9 * size**1.5 if self.mesh.dim == 2 else 0)
+        if isinstance(self.problem, Elasticity):
+            seconds *= 100 if self.problem.rubber else 5
+        if isinstance(self.adaptivity, Refinement):
+            effort = (
+                self.adaptivity.tolerance**-0.5
+                if self.adaptivity.tolerance
+                else 2 ** (self.adaptivity.steps or 0)
+            )
+            return seconds + 1e-3 * effort * self.mesh.dim**3
+        return 3 * seconds if self.adaptivity else seconds
+
+
+class FieldModel:
+    """A `Model`: normal numbers make a field, and the solver does the rest."""
+
+    def __init__(
+        self, discretisation: Discretisation, solver: SampleSolver, field: LognormalField, keep: str
+    ):
+        self.discretisation, self.solver, self.field = discretisation, solver, field
+        self.modes, self.outputs = field.modes, len(discretisation.outputs)
+        self.name = f"{discretisation.name}, {self.modes} modes keeping the {keep}"
+        self.batch_size = max(1, min(solver.batch_size, BATCH_NUMBERS // self.modes))
+        self.cost = discretisation.cost + 1e-7 * self.modes
+
+    def solve(self, normals: Floats, fields: bool) -> SampleBatch:
+        return self.solver.solve(self.field.factors(normals), fields)
+
+    def describe(self) -> dict[str, Any]:
+        size = {"cells": len(self.discretisation.mesh.cells), "dofs": self.solver.dofs}
+        return size | self.discretisation.choices | {"modes": self.modes}
+
+
+class Models:
+    """Makes the models of a case, and each solver once. Collective: all ranks ask in the same order."""
+
+    def __init__(self, setup: Setup, team: Team) -> None:
+        random, sampling = setup.case.random, setup.case.sampling
+        assert random and sampling and setup.variance
+        self.team = team
+        #: With a tolerance the aim is the whole series, which a field that keeps E[log a] stands in for best.
+        self.keep: Literal["mean", "log-mean"] = "log-mean" if sampling.tolerance else "mean"
+        with warnings.catch_warnings(), collectively(team.comm):
+            if sampling.tolerance:  # the pilot measures what is lost
+                warnings.simplefilter("ignore", MeshtailorWarning)
+            self.field = LognormalField(
+                bounds(setup.mesh),
+                setup.material,
+                setup.variance,
+                random.covariance,
+                random.length,
+                random.smoothness if random.covariance == "matern" else None,
+                random.modes,
+                random.truncation,
+            )
+            self.log_variance = self.field.log_variance(setup.mesh)
+        self._fields: dict[int, LognormalField] = {}
+        self._solvers: dict[str, SampleSolver] = {}
+        self._movers: dict[str, Any] = {}
+        self._warnings: dict[str, list[warnings.WarningMessage]] = {}
+        self._compiled: set[tuple[Any, ...]] = set()
+
+    def truncated(self, modes: int) -> LognormalField:
+        if modes not in self._fields:
+            self._fields[modes] = self.field.truncated(modes, self.keep)
+        return self._fields[modes]
+
+    def get(self, discretisation: Discretisation, modes: int | None = None) -> FieldModel:
+        field = self.truncated(modes or self.field.modes)
+        if discretisation.name not in self._solvers:
+            self._build(discretisation, field)
+        return FieldModel(discretisation, self._solvers[discretisation.name], field, self.keep)
+
+    def adopt(self, model: Model) -> None:
+        """Give the warnings about a model, which were held back while it was only a candidate."""
+        assert isinstance(model, FieldModel)
+        discretisation = model.discretisation
+        for held in self._warnings[discretisation.name]:
+            warnings.warn(held.message, stacklevel=2)
+        if self.keep == "mean" and not isinstance(discretisation.adaptivity, Refinement):
+            model.field.check_resolution(discretisation.mesh, discretisation.degree)
+
+    def mesh_for(self, model: FieldModel, normals: Floats) -> Mesh:
+        """The mesh of one sample: the model's own, unless it moves. Collective over the group."""
+        mover = self._movers.get(model.discretisation.name)
+        return mover.moved_mesh(model.field.factors(normals), 0) if mover else model.discretisation.mesh
+
+    def _build(self, discretisation: Discretisation, field: LognormalField) -> None:
+        """Make the solver. For a new kind the first group goes ahead, so that only it compiles."""
+        kind = tuple(discretisation.choices.get(key) for key in ("degree", "element", "adapt"))
+        is_new, is_first = kind not in self._compiled, self.team.comm.rank < self.team.group.size
+
+        def build() -> None:
+            solver = self._solvers[discretisation.name] = self._solver(discretisation)
+            with suppress(SolveError):  # each sample reports its own failure
+                if not self._compiled:
+                    solver.solve(field.factors(np.zeros((1, field.modes))), fields=True)
+
+        with warnings.catch_warnings(record=True) as held:
+            warnings.simplefilter("always", MeshtailorWarning)
+            for mine in [is_first, not is_first] if is_new else [True]:
+                self.team.everywhere(build if mine else lambda: None)
+        self._warnings[discretisation.name] = held
+        self._compiled.add(kind)
+
+    def _solver(self, discretisation: Discretisation) -> SampleSolver:
+        mesh, problem, outputs = discretisation.mesh, discretisation.problem, discretisation.outputs
+        adaptivity, comm, mover = discretisation.adaptivity, self.team.group, None
+        if isinstance(mesh, IntervalMesh):
+            from meshtailor.adapt.interval.samples import IntervalSamples
+
+            assert isinstance(problem, Diffusion)
+            return IntervalSamples(mesh, problem, outputs, adaptivity)
+        if isinstance(adaptivity, Refinement):
+            from meshtailor.study.sampling.adaptive import AdaptiveSamples
+
+            return AdaptiveSamples(mesh, problem, outputs, adaptivity, comm)
+        if adaptivity:
+            from meshtailor.adapt.motion.samples import SampleMover
+
+            mover = self._movers[discretisation.name] = SampleMover(mesh, problem, adaptivity, comm)
+        if isinstance(problem, Elasticity):
+            from meshtailor.physics.elasticity.samples import ElasticitySamples
+
+            return ElasticitySamples(mesh, problem, outputs, comm, mover)
+        from meshtailor.physics.diffusion.samples import DiffusionSamples
+
+        return DiffusionSamples(mesh, problem, outputs, comm, mover)

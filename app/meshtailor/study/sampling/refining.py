@@ -1,0 +1,86 @@
+"""Meshes for a ladder of discretisations: halved everywhere, and graded to where solutions are singular."""
+
+from dataclasses import replace
+
+import basix
+import numpy as np
+
+from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.meshing.mapping import cell_areas, cell_map
+from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
+from meshtailor.meshing.refine import bisect, refine_uniformly
+from meshtailor.meshing.topology import corner_vertices, topology
+from meshtailor.problem import Elasticity
+from meshtailor.study.sampling.models import Discretisation
+from meshtailor.study.setup import Setup
+
+#: A corner is graded where the solution goes as r^λ with λ below this.
+SINGULAR_EXPONENT = 0.9
+#: Bisections at each such corner on each rung. Two halve the cells there.
+ROUNDS = 4
+#: A coarse mesh must find the mean square of the load and of the material to within this share.
+LOAD_TOLERANCE = 0.05
+
+
+def halved(discretisation: Discretisation) -> Discretisation:
+    mesh = discretisation.mesh
+    if isinstance(mesh, IntervalMesh):
+        nodes = np.interp(np.arange(2 * len(mesh.nodes) - 1) / 2, np.arange(len(mesh.nodes)), mesh.nodes)
+        return replace(discretisation, mesh=IntervalMesh(nodes))
+    return replace(discretisation, mesh=refine_uniformly(mesh)[0])
+
+
+def graded(discretisation: Discretisation) -> Discretisation:
+    mesh = discretisation.mesh
+    if isinstance(mesh, IntervalMesh) or not len(singular := singular_vertices(mesh, discretisation)):
+        return discretisation
+    for _ in range(ROUNDS):
+        mesh = bisect(mesh, np.isin(mesh.cells, singular).any(axis=1))[0]
+    return replace(discretisation, mesh=mesh)
+
+
+def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Ints:
+    """Re-entrant corners, ends of supports, and corners of material interfaces, from the geometry alone.
+
+    In a wedge of angle ω, λ = π/ω, or half of that where a held side meets a free one.
+    """
+    problem, count = discretisation.problem, len(mesh.points)
+    corners = mesh.points[mesh.cells] @ [1, 1j]
+    angles = np.angle((np.roll(corners, 1, axis=1) - corners) / (np.roll(corners, -1, axis=1) - corners))
+    regions = np.unique(mesh.regions, return_inverse=True)[1]
+    wedges, which = np.unique(regions[:, None] * count + mesh.cells, return_inverse=True)
+    vertex, angle = wedges % count, np.bincount(which.ravel(), angles.ravel())
+
+    def edges_at(chosen: Bools) -> Ints:
+        return np.bincount(mesh.edges[chosen].ravel(), minlength=count)[vertex]
+
+    held = edges_at(np.isin(mesh.edge_labels, [label for part in problem.dirichlet for label in part.labels]))
+    links = topology(mesh)
+    on_boundary = edges_at(links.on_boundary[links.labelled]) > 0
+    materials = np.bincount(vertex, minlength=count)[vertex]
+    mixed = 0.4 if isinstance(problem, Elasticity) else 0.5  # a clamped right angle is singular already
+    exponent = np.pi / angle * np.where(held == 1, mixed, 1)
+    inside_one = ~on_boundary & (materials == 1) & (held != 1)
+    junction = materials > np.where(on_boundary, 1, 2)
+    return np.intersect1d(
+        vertex[(exponent < SINGULAR_EXPONENT) & ~inside_one | junction], corner_vertices(mesh)
+    )
+
+
+def follows_the_load(coarse: Setup, fine: Setup) -> bool:
+    """Whether a coarse mesh sees a finer one's data. No difference shows a load that all rungs miss."""
+    seen, there = _mean_squares(coarse, 4), _mean_squares(fine, 8)
+    return bool((np.abs(seen - there) <= LOAD_TOLERANCE * there).all())
+
+
+def _mean_squares(setup: Setup, across: int) -> Floats:
+    """Of the load and the material, by a Gauss rule with so many points across each cell."""
+    mesh, problem = setup.mesh, setup.problem
+    kind = basix.CellType.triangle if mesh.dim == 2 else basix.CellType.interval
+    reference, weights = basix.make_quadrature(kind, 2 * across - 1)
+    x = cell_map(mesh, reference)[0]
+    load = problem.body_force if isinstance(problem, Elasticity) else problem.source
+    squares = (
+        field(x, mesh.regions[:, None]) ** 2 @ weights @ cell_areas(mesh) for field in (load, setup.material)
+    )
+    return np.array([np.sum(square) for square in squares])

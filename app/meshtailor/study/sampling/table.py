@@ -1,0 +1,79 @@
+"""samples.csv: the column `sample`, a column for each output, and then what the method needs."""
+
+import csv
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from meshtailor.fields import Floats, Ints
+from meshtailor.report.tables import as_text, replacing
+from meshtailor.stochastic.ledger import Account, Ledger
+from meshtailor.stochastic.statistics import Term
+
+ROWS_AT_ONCE = 10_000
+
+
+class SampleTable:
+    """The file, on rank 0. It grows while a single level is sampled, and is written whole at the end."""
+
+    def __init__(self, path: Path, names: Sequence[str]) -> None:
+        self.path, self.names = path, names
+        self._rows: int | None = None
+
+    def extend(self, account: Account) -> None:
+        """Append the samples that are done, up to the first that is not."""
+        if self._rows is None:
+            with self.path.open("w", newline="", encoding="utf-8") as file:
+                self._write_header(file, [])
+            self._rows = 0
+        end = self._rows + int(np.argmin(np.append(account.done[self._rows :], False)))
+        size = self.path.stat().st_size
+        try:
+            with self.path.open("a", newline="", encoding="utf-8") as file:
+                file.writelines(_lines([np.arange(self._rows, end), *account.outputs[self._rows : end].T]))
+        except OSError as error:
+            os.truncate(self.path, size)  # half a number would read as another number
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+        self._rows = end
+
+    def write(self, samples: Ints, values: Floats, extra: Sequence[tuple[str, Floats | Ints]] = ()) -> None:
+        with replacing(self.path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+            self._write_header(file, [name for name, _ in extra])
+            file.writelines(_lines([samples, *values.T, *(column for _, column in extra)]))
+
+    def _write_header(self, file: TextIO, extra: list[str]) -> None:
+        header = ["sample", *self.names]
+        for name in extra:
+            while name in header:  # an output may be called "weight"
+                name += "_"
+            header.append(name)
+        csv.writer(file, lineterminator="\n").writerow(map(as_text, header))
+
+
+def extra_columns(
+    terms: Sequence[Term], ledger: Ledger, names: Sequence[str]
+) -> list[tuple[str, Floats | Ints]]:
+    """What it takes to get the means back from the rows: weights, or levels and the coarser outputs."""
+    if (weights := terms[0].fine.weights) is not None:
+        return [("weight", weights)]
+    if len(terms) == 1:
+        return []
+    coarse = [
+        ledger[term.coarse.name].outputs[: term.count] if term.coarse else np.zeros((term.count, len(names)))
+        for term in terms
+    ]
+    levels = np.repeat(np.arange(len(terms)), [term.count for term in terms])
+    return [
+        ("level", levels),
+        *zip((f"coarse {name}" for name in names), np.concatenate(coarse).T, strict=True),
+    ]
+
+
+def _lines(columns: Sequence[Floats | Ints]) -> Iterator[str]:
+    line = ",".join(["%r"] * len(columns)) + "\n"
+    for start in range(0, len(columns[0]), ROWS_AT_ONCE):
+        rows = zip(*(column[start : start + ROWS_AT_ONCE].tolist() for column in columns), strict=True)
+        yield "".join(map(line.__mod__, rows))
