@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
 from meshtailor.fields import Floats, Ints
+from meshtailor.stopwatch import compiling
 
 #: So many samples share one generator for so many modes, since making one takes as long as a small solve.
 BLOCK, BLOCK_MODES = 64, 256
@@ -111,9 +112,10 @@ class SobolPoints:
 @cache
 def _directions(digits: int, modes: int) -> Words:
     """Sobol's direction numbers (digits, modes). In SciPy's Gray-code order, j is point 2^(j+1) − 1."""
-    from scipy.stats import qmc
+    with compiling():
+        from scipy.stats import qmc
 
-    sequence = qmc.Sobol(modes, scramble=False)
+        sequence = qmc.Sobol(modes, scramble=False)  # the first one loads the tables
     rows = [
         sequence.fast_forward(2**digit - 1).random(1)[0] if digit else sequence.random(2)[1]
         for digit in range(digits)

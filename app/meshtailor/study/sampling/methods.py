@@ -68,8 +68,6 @@ class Method:
             self.chosen = [self.models.get(Discretisation.of(setup))]
             if self.name == "auto":
                 self.name = "mc" if self._samples < FEWEST_SOBOL else "qmc"
-        if self.goal or self.name not in ("mc", "mlmc"):
-            self.probes.normals([0], 1)  # loads SciPy's tables, which is no part of the sampling
         if self.chosen:
             self.models.adopt(self.chosen[-1])
 

@@ -165,6 +165,12 @@ class Models:
         mover = self._movers.get(model.discretisation.name)
         return mover.moved_mesh(model.field.factors(normals), 0) if mover else model.discretisation.mesh
 
+    def close(self) -> None:
+        """Free what the solvers hold in PETSc."""
+        for owner in [*self._solvers.values(), *self._movers.values()]:
+            if hasattr(owner, "close"):
+                owner.close()
+
     def _build(self, discretisation: Discretisation, field: LognormalField) -> None:
         """Make the solver. For a new kind the first group goes ahead, so that only it compiles."""
         kind = tuple(discretisation.choices.get(key) for key in ("degree", "element", "adapt"))

@@ -1,23 +1,20 @@
 """A sampling run, with its progress, its checkpoint and samples.csv."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba.core.event import install_timer
 
 from meshtailor.errors import InputError, SolveError
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.parallel import Comm
-from meshtailor.physics.forms import compile_seconds
 from meshtailor.report.progress import Progress
 from meshtailor.stochastic.ledger import Source
 from meshtailor.stochastic.team import team_of
+from meshtailor.stopwatch import net_clock
 from meshtailor.study.sampling import results
 from meshtailor.study.sampling.keeper import Keeper
 from meshtailor.study.sampling.methods import Attempt, Method
@@ -44,35 +41,25 @@ class Sampled:
     values: Floats | None = None
 
 
-@contextmanager
-def _timed(seconds: dict[str, float], key: str) -> Iterator[None]:
-    """Time a block, and move what it spends on compiling forms and loading Numba's code to `compile`."""
-    start, forms, numba = time.perf_counter(), compile_seconds(), []
-    with install_timer("numba:compiler_lock", numba.append):
-        yield
-    compiling = compile_seconds() - forms + sum(numba)
-    seconds[key] = max(time.perf_counter() - start - compiling, 0.0)
-    seconds["compile"] = seconds.get("compile", 0.0) + compiling
-
-
 def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress: bool) -> Sampled:
     """Sample a random case. Collective."""
     table, names = setup.case.sampling, [output.name for output in setup.outputs]
     assert table
     _check_groups(setup, comm, table.ranks_per_sample)
-    seconds: dict[str, float] = {}
     with (
         team_of(comm, table.ranks_per_sample) as team,
         Progress(None, "solves", enabled=progress and comm.rank == 0) as bar,
     ):
         keeper = Keeper(folder if comm.rank == 0 else None, names, bar)
         team.on_root(lambda: keeper.resume() if resume else None)
-        with _timed(seconds, "solvers"):
-            method = Method(setup, Source(team, keeper.ledger, keeper))
-        keeper.rows_are_final = method.is_plain
-        with keeper.saving(), _timed(seconds, "solve"):
+        start = net_clock()
+        method = Method(setup, Source(team, keeper.ledger, keeper))
+        keeper.rows_are_final, ready = method.is_plain, net_clock()
+        with keeper.saving():
             attempt = method.run()
-        return _conclude(method, attempt, keeper, seconds)
+        sampled = _conclude(method, attempt, keeper, {"solvers": ready - start, "solve": net_clock() - ready})
+        method.models.close()
+    return sampled
 
 
 def _check_groups(setup: Setup, comm: Comm, size: int) -> None:
