@@ -29,3 +29,6 @@ class MeanProblem(Protocol):
 
     def predict(self, materials: Materials) -> Floats:
         """u from back-substitutions with the mean factor: (batch, components, Lagrange nodes)."""
+
+    def close(self) -> None:
+        """Free the factor."""

@@ -1,0 +1,116 @@
+"""The potential energy of the discrete diffusion solution as a function of the node positions.
+
+Π(u_h) − Π(u) is half the squared energy error, so lowering Π lowers the error. That holds only while
+the discrete domain and boundary values stay the same, so the vertices that would change them are frozen.
+"""
+
+import numpy as np
+
+from meshtailor.adapt.motion.descent import Objective
+from meshtailor.adapt.motion.guard import Guard
+from meshtailor.errors import InputError
+from meshtailor.fields import Field, Floats, Ints
+from meshtailor.meshing.mapping import cell_map, determinant
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.topology import boundary_labels
+from meshtailor.parallel import Comm, collectively
+from meshtailor.physics.diffusion.boundary import Boundary
+from meshtailor.physics.diffusion.checks import data_degree
+from meshtailor.physics.diffusion.outputs import Solved, conduct
+from meshtailor.physics.diffusion.system import DiffusionSystem, cell_data, matrix_kind
+from meshtailor.physics.lagrange import LagrangeSpace, combine, quadrature_rule, solve_two, tabulate
+from meshtailor.problem import Diffusion, Problem
+
+
+def with_minimum_principle(mesh: TriangleMesh, problem: Problem) -> Diffusion:
+    """The problem itself, or InputError if its solution minimises no energy."""
+    if isinstance(problem, Diffusion):
+        space, x = LagrangeSpace(mesh, 1), cell_map(mesh, quadrature_rule(2)[0])[0]
+        fields = cell_data(problem).items()
+        values = {name: field(x, mesh.regions[:, None]) for name, field in fields if "source" not in name}
+        if matrix_kind(values, Boundary(space, problem).terms(space.nodes).robin) == "spd":
+            return problem
+    raise InputError(
+        'adapt.indicator = "optimize" needs a diffusion problem that minimises an energy: no velocity, a '
+        'symmetric conductivity, and no negative reaction or Robin coefficient; use "auto"'
+    )
+
+
+class Energy:
+    """Π = ½a(u, u) − l(u) on moved meshes, with one solve an evaluation. Collective."""
+
+    def __init__(self, guard: Guard, problem: Diffusion, comm: Comm) -> None:
+        self._guard, self._problem, self._comm = guard, problem, comm
+        self._space = LagrangeSpace(guard.sliding.mesh, problem.degree)
+        self._system = DiffusionSystem(self._space, problem, comm, reused=True)
+        self.solves = 0
+
+    def frozen(self) -> Ints:
+        """The vertices of edges that are curved, loaded, or held at values that vary."""
+        mesh, problem, boundary = self._space.mesh, self._problem, self._system.boundary
+        labels, values = set(mesh.curves), boundary.terms(self._space.nodes).values[0]
+        labels.update(
+            *(held.labels for held, rule in boundary.dirichlet if len(np.unique(values[rule.dofs])) > 1)
+        )
+        labels.update(*(loaded.labels for loaded in problem.neumann if not loaded.load.is_zero))
+        labels.update(*(robin.labels for robin in problem.robin))
+        if problem.source_flux is not None:
+            labels.update(boundary_labels(mesh))
+        return np.unique(mesh.edges[np.isin(mesh.edge_labels, list(labels))])
+
+    def objective(self, conductivity: Field) -> Objective:
+        """For a batch of one motion."""
+        sliding = self._guard.sliding
+
+        def evaluate(q: Floats) -> tuple[Floats, Floats]:
+            if not self._guard.allows(q)[0]:
+                return np.array([np.inf]), np.zeros_like(q)
+            self.solves += 1
+            solved = self._system.solve(conductivity, sliding.moved(q[0]))
+            with collectively(self._comm):
+                forces = self._shape_gradient(solved, conductivity)
+            potential = np.vecdot(solved.values, solved.reactions) - solved.energy / 2
+            return potential, sliding.gradient(q, self._comm.allreduce(forces)[None])
+
+        return evaluate
+
+    def _shape_gradient(self, solved: Solved, conductivity: Field) -> Floats:
+        """This rank's part of ∂Π/∂x (vertices, 2): ∫ L div V − ∇u·(∇V)(a∇u − F) + (∂L/∂x)·V.
+
+        L = ½a∇u·∇u + ½cu² − fu − F·∇u, and V is the hat function of a vertex times a unit vector.
+        """
+        space, problem, distributed = self._space, self._problem, self._system.distributed
+        cells, (reference, weights) = (
+            distributed.cells[: distributed.owned],
+            quadrature_rule(data_degree(space.degree)),
+        )
+        at = space.points(solved.nodes, reference, cells)[:, 0], space.mesh.regions[cells, None]
+        u = combine(solved.values[0, space.dofs[cells]], tabulate(space.degree, reference)[0])
+        slope = space.gradient(solved.nodes, solved.values, reference, cells)[:, 0]
+        data = cell_data(problem) | {"conductivity": conductivity}
+        terms = {
+            "conductivity": lambda a: (slope * conduct(a, slope)).sum(axis=0) / 2,
+            "reaction": lambda c: c * u**2 / 2,
+            "source": lambda f: -f * u,
+            "source_flux": lambda flux: -(flux * slope).sum(axis=0),
+        }
+        values = {name: field(*at) for name, field in data.items()}
+        density = sum(terms[name](value) for name, value in values.items())
+        explicit = np.zeros_like(slope)
+        for name, field in data.items():
+            if not field.piecewise_constant:
+                explicit += [terms[name](field.derivative(axis)(*at)) for axis in range(2)]
+        flux = conduct(values["conductivity"], slope) - values.get("source_flux", 0)
+
+        jacobian, hats = space.jacobian(solved.nodes, reference, cells)[:, :, 0], tabulate(1, reference, 1)
+        measure, forces = determinant(jacobian) * weights, np.zeros_like(space.mesh.points)
+        for corner in range(3):
+            hat_slope = solve_two(jacobian.swapaxes(0, 1), hats[1:, 0, corner])
+            force = (
+                density * hat_slope - slope * (flux * hat_slope).sum(axis=0) + explicit * hats[0, :, corner]
+            )
+            np.add.at(forces, space.mesh.cells[cells, corner], (force * measure).sum(axis=2).T)
+        return forces
+
+    def close(self) -> None:
+        self._system.close()

@@ -1,0 +1,59 @@
+"""The materials that a mesh is moved for: one given field, or random multiples of a mean."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from meshtailor.fields import Field, Floats
+from meshtailor.problem import Diffusion, Problem
+from meshtailor.solution import Factors, Sites
+
+
+def material_of(problem: Problem) -> Field:
+    """The coefficient whose fluctuation moves the mesh."""
+    return problem.conductivity if isinstance(problem, Diffusion) else problem.shear_modulus
+
+
+class Material:
+    """One field, as a batch of one. It remembers its values at each set of sites."""
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        self._values: WeakKeyDictionary[Sites, Floats] = WeakKeyDictionary()
+        self._gradients: WeakKeyDictionary[Sites, Floats] = WeakKeyDictionary()
+
+    def __len__(self) -> int:
+        return 1
+
+    def at(self, sites: Sites) -> Floats:
+        if sites not in self._values:
+            self._values[sites] = self.field(sites.x, sites.regions)[None]
+        return self._values[sites]
+
+    def gradient_at(self, sites: Sites) -> Floats:
+        if sites not in self._gradients:
+            self._gradients[sites] = self.field.gradient(sites.x, sites.regions)[None]
+        return self._gradients[sites]
+
+
+class Multiples:
+    """A mean material times some `rows` of a batch of factors."""
+
+    def __init__(self, mean: Material, factors: Factors, rows: slice) -> None:
+        self._mean, self._factors, self._rows = mean, factors, rows
+        self._axes = tuple(range(1, 1 + len(mean.field.shape)))
+
+    def __len__(self) -> int:
+        return len(range(len(self._factors))[self._rows])
+
+    def at(self, sites: Sites) -> Floats:
+        return self._mean.at(sites) * self._spread(self._factors.at(sites))
+
+    def gradient_at(self, sites: Sites) -> Floats:
+        gradient = self._mean.at(sites)[..., None, :] * self._spread(self._factors.gradient_at(sites))
+        if not self._mean.field.piecewise_constant:
+            gradient += self._mean.gradient_at(sites) * self._spread(self._factors.at(sites)[:, None])
+        return gradient
+
+    def _spread(self, values: Floats) -> Floats:
+        return np.expand_dims(values[self._rows], self._axes)

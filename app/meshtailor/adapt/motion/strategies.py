@@ -1,0 +1,166 @@
+"""The indicators of r-adaptivity. Each turns a batch of materials into motions of one mesh."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from meshtailor.adapt.motion.descent import descend
+from meshtailor.adapt.motion.diffusive import DiffusiveMean
+from meshtailor.adapt.motion.energy import Energy, with_minimum_principle
+from meshtailor.adapt.motion.guard import Guard
+from meshtailor.adapt.motion.indicator import Materials, MeanProblem
+from meshtailor.adapt.motion.materials import material_of
+from meshtailor.adapt.motion.mover import Mover
+from meshtailor.adapt.motion.recovery import Recovery
+from meshtailor.adapt.motion.sizes import DEFAULT_STRETCH, check_stretch, stretches
+from meshtailor.adapt.motion.sliding import Sliding
+from meshtailor.adapt.settings import Motion
+from meshtailor.fields import Floats
+from meshtailor.meshing.mapping import cell_map
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.nodes import reference_nodes
+from meshtailor.parallel import Comm
+from meshtailor.physics.diffusion.solve import solve_diffusion
+from meshtailor.physics.forms import compiling
+from meshtailor.problem import Diffusion, Problem
+from meshtailor.solution import Sites, Solution
+
+#: Steps on the error model. More would fit the mesh to the faults of the recovered derivatives.
+MODEL_STEPS = 4
+#: The length of the first of them, for an error of 1 and a mover whose energy is the mean squared strain.
+MODEL_RATE = 0.08
+ENERGY_STEPS = 30
+#: The root-mean-square strain of the first step, at most.
+_FIRST_MODEL_STRAIN, _FIRST_ENERGY_STRAIN = 0.2, 0.03
+
+#: The problem of each material in a batch.
+type Problems = Callable[[int], Problem]
+type Rule = Callable[[Materials, Problems], Floats]
+
+
+class Strategy:
+    """Motions for materials that fluctuate about that of the `mean` problem. Collective.
+
+    `batched` says that many samples will follow. Call `close` at the end.
+    """
+
+    def __init__(self, mesh: TriangleMesh, mean: Problem, motion: Motion, comm: Comm, batched: bool) -> None:
+        check_stretch(motion.max_stretch)
+        self._mesh, self._mean, self._motion, self._comm, self._batched = mesh, mean, motion, comm, batched
+        self._resources, self._solves, self._energy = ExitStack(), 0, None
+        self.sliding, by_model = Sliding(mesh), motion.indicator in ("auto", "optimize")
+        self._guard = Guard(self.sliding, motion.max_stretch if by_model else None)
+        with self._resources:  # which frees PETSc's objects if the set-up fails
+            if motion.indicator == "optimize":
+                energy = Energy(self._guard, with_minimum_principle(mesh, mean), comm)
+                self._energy = self._keep(energy)
+                self._energy_mover = self._keep(Mover(self.sliding, comm, even=True, frozen=energy.frozen()))
+            self._mover = self._keep(Mover(self.sliding, comm, batched, even=by_model))
+            rules = {"paper": self._by_laplacian, "mean": self._by_mean, "reference": self._by_reference}
+            self._rule = rules.get(motion.indicator, self._by_model)()
+            self._resources = self._resources.pop_all()
+
+    @property
+    def solves(self) -> int:
+        """Global solves of the problem so far."""
+        return self._solves + (self._energy.solves if self._energy else 0)
+
+    def motions(self, materials: Materials, problems: Problems) -> tuple[Floats, Floats]:
+        """Allowed motions (batch, size), and the scale (batch,) to which each had to be cut back."""
+        q, scales = self._guard.scale_back(self._rule(materials, problems))
+        if self._energy is not None:
+            for i in np.flatnonzero(q.any(axis=1)).tolist():  # no motion means no error to lower
+                objective, steps = self._energy.objective(material_of(problems(i))), self._motion.steps
+                start, steps = q[i : i + 1], ENERGY_STEPS if steps is None else steps
+                q[i] = descend(objective, self._energy_mover.solve, start, steps, _FIRST_ENERGY_STRAIN)[0]
+        return q, scales
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def _by_laplacian(self) -> Rule:
+        mean = self._solve_mean()
+        # The Laplacian is the error of linear elements only, so higher degrees follow it more gently.
+        stretch = self._motion.max_stretch or 1 + (DEFAULT_STRETCH - 1) / (2 * mean.degree - 1)
+        return lambda materials, _: self._follow(mean.laplacian(materials), stretch)
+
+    def _by_mean(self) -> Rule:
+        q = self._by_reference()(range(1), lambda _: self._mean)
+        return lambda materials, _: np.repeat(q, len(materials), axis=0)
+
+    def _by_reference(self) -> Rule:
+        recovery = Recovery(self._mesh, degree_of(self._mean))
+
+        def rule(materials: Materials, problems: Problems) -> Floats:
+            u = np.array([self._nodal_solution(problems(i), recovery) for i in range(len(materials))])
+            return self._follow(recovery.curvature(u), self._motion.max_stretch)
+
+        return rule
+
+    def _by_model(self) -> Rule:
+        with compiling():
+            from meshtailor.adapt.motion.model import ErrorModel
+        mesh, mean = self._mesh, self._solve_mean()
+        centroids = Sites(cell_map(mesh, np.full((1, 2), 1 / 3))[0][..., 0], mesh.regions)
+        material = material_of(self._mean)
+        isotropic = np.multiply.outer(np.eye(2), np.ones(len(mesh.cells)))
+        anisotropy = material(centroids.x, mesh.regions) if material.shape else isotropic
+        model = ErrorModel(self.sliding, Recovery(mesh, mean.degree), anisotropy)
+
+        def rule(materials: Materials, _: Problems) -> Floats:
+            values = materials.at(centroids)
+            stiffness = np.trace(values, axis1=1, axis2=2) if material.shape else values
+            objective, rest = (
+                model.objective(mean.predict(materials), stiffness),
+                np.zeros((len(values), self.sliding.size)),
+            )
+            return descend(objective, self._mover.solve, rest, MODEL_STEPS, _FIRST_MODEL_STRAIN, MODEL_RATE)
+
+        return rule
+
+    def _follow(self, indicator: Floats, max_stretch: float | None) -> Floats:
+        return self._mover.follow(stretches(indicator, self._mesh.areas, max_stretch))
+
+    def _solve_mean(self) -> MeanProblem:
+        self._solves += 1
+        if isinstance(self._mean, Diffusion):
+            return self._keep(DiffusiveMean(self._mesh, self._mean, self._comm, self._batched))
+        from meshtailor.adapt.motion.elastic import ElasticMean
+
+        return self._keep(ElasticMean(self._mesh, self._mean, self._comm))
+
+    def _nodal_solution(self, problem: Problem, recovery: Recovery) -> Floats:
+        """u (components, Lagrange nodes) on the unmoved mesh. Rubber is taken at small strain."""
+        self._solves += 1
+        solution = solve(
+            self._mesh,
+            problem if isinstance(problem, Diffusion) else replace(problem, rubber=None),
+            self._comm,
+        )
+        values = self._comm.bcast(solution.tabulate(reference_nodes(2, recovery.degree)).get("u"))
+        values = values.reshape(*recovery.cell_nodes.shape, -1)
+        u = np.empty((recovery.cell_nodes.max() + 1, values.shape[2]))
+        u[recovery.cell_nodes] = values
+        return u.T
+
+    def _keep[T: (Mover, Energy, MeanProblem)](self, item: T) -> T:
+        self._resources.callback(item.close)
+        return item
+
+
+def solve(mesh: TriangleMesh, problem: Problem, comm: Comm) -> Solution:
+    if isinstance(problem, Diffusion):
+        return solve_diffusion(mesh, problem, comm)
+    from meshtailor.physics.elasticity.solve import solve_elasticity
+
+    return solve_elasticity(mesh, problem, comm)
+
+
+def degree_of(problem: Problem) -> int:
+    if isinstance(problem, Diffusion):
+        return problem.degree
+    from meshtailor.physics.elasticity.elements import element_of
+
+    return element_of(problem).degree
