@@ -3,7 +3,7 @@
 import numpy as np
 
 from meshtailor.meshing.curves import fit_curve
-from meshtailor.meshing.mapping import edge_map, smallest_jacobians
+from meshtailor.meshing.mapping import cell_areas, edge_lengths, edge_map, smallest_jacobians
 from meshtailor.meshing.mesh import Group, TriangleMesh
 from meshtailor.meshing.topology import boundary_labels, topology
 
@@ -58,3 +58,57 @@ def labels_of(groups, key):
     """The labels of the group with this name or tag."""
     (group,) = (group for group in groups if key in (group.name, group.tag))
     return sorted(group.labels)
+
+
+def measures(mesh):
+    """The area or length of every group, by its name or else its kind and tag."""
+    kinds = [
+        ("region", mesh.region_groups, mesh.regions, cell_areas(mesh)),
+        ("curve", mesh.edge_groups, mesh.edge_labels, edge_lengths(mesh)),
+    ]
+    return {
+        group.name or f"{kind} {group.tag}": sizes[np.isin(labels, list(group.labels))].sum()
+        for kind, groups, labels, sizes in kinds
+        for group in groups
+    }
+
+
+def written(folder, text, name="part.geo"):
+    path = folder / name
+    path.write_text(text, "utf-8")
+    return path
+
+
+#: A plate with a hole, a round insert, an embedded line, and groups that overlap.
+PLATE = """
+SetFactory("OpenCASCADE");
+s = 1;
+Rectangle(1) = {0, 0, 0, 4*s, 2*s};
+Disk(2) = {s, s, 0, 0.4*s};
+Disk(3) = {3*s, s, 0, 0.5*s};
+BooleanDifference(4) = { Surface{1}; Delete; }{ Surface{2}; Delete; };
+BooleanFragments{ Surface{4, 3}; Delete; }{}
+Point(101) = {2*s, 0.5*s, 0}; Point(102) = {2*s, 1.5*s, 0};
+Line(101) = {101, 102};
+Curve{101} In Surface{4};
+e = 0.05*s;
+Physical Surface("steel", 1) = {4};
+Physical Surface("insert", 2) = {3};
+Physical Surface("whole", 3) = {3, 4};
+Physical Curve("left", 1) = Curve In BoundingBox{-e, -e, -s, e, 2*s + e, s};
+Physical Curve("right", 2) = Curve In BoundingBox{4*s - e, -e, -s, 4*s + e, 2*s + e, s};
+Physical Curve("hole", 3) = Curve In BoundingBox{0.5*s, 0.5*s, -s, 1.5*s, 1.5*s, s};
+Physical Curve("wire", 4) = {101};
+Physical Curve("ends", 5) = {Physical Curve{1}, Physical Curve{2}};
+"""
+PLATE_MEASURES = {
+    "steel": 8 - 0.41 * np.pi,
+    "insert": 0.25 * np.pi,
+    "whole": 8 - 0.16 * np.pi,
+    "left": 2,
+    "right": 2,
+    "hole": 0.8 * np.pi,
+    "wire": 1,
+    "ends": 4,
+}
+SLIT = [[0, 0], [1, 0], [1, 1], [-1, 1], [-1, -1], [1, -1], [1, 0]]

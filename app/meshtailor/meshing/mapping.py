@@ -139,11 +139,29 @@ def determinant(jacobian: Floats) -> Floats:
     return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
 
 
-def smallest_jacobians(mesh: TriangleMesh) -> Floats:
+def cross(a: Floats, b: Floats) -> Floats:
+    """Cross products of plane vectors (..., 2)."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def angle_between(a: Floats, b: Floats) -> Floats:
+    """Angles in [0, π] between plane vectors (..., 2)."""
+    return np.arctan2(np.abs(cross(a, b)), (a * b).sum(axis=-1))
+
+
+def side_lengths(mesh: TriangleMesh, cells: Ints | None = None) -> Floats:
+    """The chord of each side of each cell: (cells, 3)."""
+    z = (mesh.points[:, 0] + 1j * mesh.points[:, 1])[mesh.cells if cells is None else mesh.cells[cells]]
+    return np.abs(z[:, SIDES[:, 0]] - z[:, SIDES[:, 1]])
+
+
+def smallest_jacobians(mesh: TriangleMesh, cells: Ints | None = None) -> Floats:
     """Each cell's smallest Jacobian determinant, curves included. A valid cell's is positive."""
+    if cells is not None:
+        return determinant(cell_map(mesh, _PROBES, cells)[1]).min(axis=1)
     smallest, curved = 2 * mesh.areas, curved_cells(mesh)
     if len(curved):
-        smallest[curved] = determinant(cell_map(mesh, _PROBES, curved)[1]).min(axis=1)
+        smallest[curved] = smallest_jacobians(mesh, curved)
     return smallest
 
 
@@ -158,25 +176,30 @@ def locate(mesh: Mesh, points: ArrayLike, slack: float = 1e-6) -> tuple[Ints, Fl
         along = (points[:, 0] - mesh.nodes[cell]) / np.diff(mesh.nodes)[cell]
         return np.where(np.abs(along - 0.5) <= 0.5 + slack, cell, -1), along[:, None]
     found, reference = np.full(len(points), -1), np.zeros(points.shape)
-    point, cell = _candidates(mesh, points, slack)
-    guess = _pull_back(mesh, cell, points[point])
-    depth = np.nan_to_num(_barycentric(guess).min(axis=1), nan=-np.inf)
-    order = np.lexsort((-depth, point))
+    point, cell, inside = cells_holding(mesh, points, slack)
+    order = np.lexsort((-_barycentric(inside).min(axis=1), point))
     best = order[np.unique(point[order], return_index=True)[1]]
-    best = best[depth[best] >= -slack]
-    found[point[best]], reference[point[best]] = cell[best], guess[best]
+    found[point[best]], reference[point[best]] = cell[best], inside[best]
     return found, reference
 
 
-def _candidates(mesh: TriangleMesh, points: Floats, slack: float) -> tuple[Ints, Ints]:
-    """Pairs of a point and a cell whose enclosing circle holds it."""
+def cells_holding(mesh: TriangleMesh, points: Floats, slack: float) -> tuple[Ints, Ints, Floats]:
+    """Every pair of a point and a cell that holds it, with the reference coordinates."""
     corners = mesh.points[mesh.cells.T]
     centres = corners.mean(axis=0)
     radii = np.sqrt(((corners - centres) ** 2).sum(axis=2).max(axis=0)) * (1.01 + 3 * slack)
     radii[curved_cells(mesh)] *= 2
+    point, cell = within_circles(points, centres, radii)
+    reference = _pull_back(mesh, cell, points[point])
+    holds = _barycentric(reference).min(axis=1) >= -slack
+    return point[holds], cell[holds], reference[holds]
+
+
+def within_circles(points: Floats, centres: Floats, radii: Floats) -> tuple[Ints, Ints]:
+    """Every pair of a point and a circle that holds it."""
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     tree = KDTree(points[finite])
-    near = np.flatnonzero(tree.query(centres)[0] <= radii)
+    near = np.flatnonzero(tree.query(centres, distance_upper_bound=2 * radii.max(initial=0))[0] <= radii)
     hits = tree.query_ball_point(centres[near], radii[near], return_sorted=False)
     counts = np.fromiter(map(len, hits), dtype=np.int64, count=len(hits))
     return finite[np.fromiter(chain.from_iterable(hits), dtype=np.int64)], np.repeat(near, counts)
@@ -222,6 +245,12 @@ def edge_lengths(mesh: TriangleMesh) -> Floats:
     return np.hypot(*edge_map(mesh, s)[1]) @ weights
 
 
+def edge_turning(mesh: TriangleMesh) -> Floats:
+    """The angle through which the tangent turns, either way, along each row of `mesh.edges`."""
+    tangents = np.moveaxis(edge_map(mesh, np.linspace(0, 1, 9))[1], 0, -1)
+    return angle_between(tangents[:, :-1], tangents[:, 1:]).sum(axis=1)
+
+
 def cell_areas(mesh: Mesh) -> Floats:
     """The area of each cell, curves included; for intervals, the length."""
     if not isinstance(mesh, TriangleMesh):
@@ -238,3 +267,8 @@ def cell_areas(mesh: Mesh) -> Floats:
 def area(mesh: Mesh) -> float:
     """The area of the domain, curves included; for an interval, the length."""
     return float(cell_areas(mesh).sum())
+
+
+def format_point(point: Floats) -> str:
+    """A point as messages give it."""
+    return f"({', '.join(f'{coordinate + 0.0:.6g}' for coordinate in point)})"

@@ -115,9 +115,37 @@ def clusters(count: int, pairs: Ints) -> Ints:
 
 
 def corner_vertices(mesh: TriangleMesh) -> Ints:
-    """The vertices where a label ends or meets another, which no mesh change may move."""
+    """The vertices that no mesh change may move: where a label ends, meets another, or closes on itself."""
     ends, labels = mesh.edges.ravel(), np.repeat(mesh.edge_labels, 2)
-    order = np.argsort(ends, kind="stable")
-    vertices, first, count = np.unique(ends[order], return_index=True, return_counts=True)
-    last = first + count - 1
-    return vertices[(count != 2) | (labels[order[first]] != labels[order[last]])]
+    parameters = np.where(np.isin(labels, list(mesh.curves)), mesh.edge_parameters.ravel(), 0)
+    one, other = joints(mesh.edges).T
+    span = np.repeat(np.ptp(mesh.edge_parameters, axis=1), 2)[one]
+    smooth = (labels[one] == labels[other]) & (np.abs(parameters[one] - parameters[other]) <= span / 2)
+    return np.setdiff1d(ends, ends[one[smooth]])
+
+
+def joints(edges: Ints) -> Ints:
+    """Where exactly two of the edges (n, 2) meet: their two ends there, as indices into `edges.ravel()`."""
+    order = np.argsort(edges.ravel(), kind="stable")
+    _, first, count = np.unique(edges.ravel()[order], return_index=True, return_counts=True)
+    return order[first[count == 2, None] + np.arange(2)]
+
+
+def chains(count: int, joined: Ints) -> list[Ints]:
+    """Line up `count` edges that are `joined` at some of their `joints`.
+
+    Each chain lists the end by which it enters each edge, so `chain // 2` are its edges and
+    `chain ^ 1` the ends by which it leaves them. Open chains come first, then closed ones.
+    """
+    partners = np.full(2 * count, -1)
+    partners[joined] = joined[:, ::-1]
+    partner, seen, found = partners.tolist(), [False] * count, []
+    for end in [*np.flatnonzero(partners < 0).tolist(), *range(0, 2 * count, 2)]:
+        chain = []
+        while end >= 0 and not seen[end // 2]:
+            seen[end // 2] = True
+            chain.append(end)
+            end = partner[end ^ 1]
+        if chain:
+            found.append(np.array(chain))
+    return found

@@ -1,0 +1,277 @@
+"""Running a Gmsh script, and taking its mesh, groups and curves."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from meshtailor.errors import InputError, SolveError, warn
+from meshtailor.fields import Floats, Ints
+from meshtailor.meshing import checks
+from meshtailor.meshing.assemble import assemble_triangles
+from meshtailor.meshing.curves import fit_curve
+from meshtailor.meshing.files.source import file_bytes
+from meshtailor.meshing.gmsh_session import (
+    QUIET,
+    GmshError,
+    gmsh_model,
+    nodes_by_tag,
+    run_script,
+    set_options,
+    simplices,
+)
+from meshtailor.meshing.limits import check_cell_count
+from meshtailor.meshing.mapping import cross, edge_turning, side_lengths
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.outline import UNIT_CELL_AREA
+from meshtailor.meshing.raw import RawMesh, Tagged, Trace
+from meshtailor.meshing.refine import bisect_edges, without_ears
+from meshtailor.meshing.remesh import remesh
+from meshtailor.meshing.topology import topology
+from meshtailor.meshing.untangle import folded_cells, untangled
+from meshtailor.text import decode
+
+#: An edge along which its curve turns more than this is halved.
+_SHARPEST_TURN, _MOST_HALVINGS = np.radians(61), 5
+#: A node is on its curve if it is within this share of the curve's extent: OpenCASCADE is no closer.
+_ON_CURVE = 1e-5
+#: The trial mesh that predicts the number of cells has no edge below this share of the domain.
+_TRIAL_SIZE = 0.04
+
+_COMMENT_OR_STRING = r'//[^\n]*|/\*.*?\*/|"[^"]*"'
+#: Statements that would end this process, write files or talk, none of which a geometry needs.
+_UNWANTED = r'\bExit\s*;|\b(?:Save|Print)\s+(?:"[^"]*"|[^;"=])+;|\bGeneral\.(?:Terminal|Verbosity|AbortOnError)\s*=[^;]*;'
+#: A script's own meshing is put off until its size has been checked, unless it goes on to use that mesh.
+_MESHING = r"\bMesh\s+[123]\s*;"
+_USES_MESH = r"\b(?:Plugin|Include|(?:Refine|Optimize|Recombine|Transform|Coherence\s+)Mesh)\b"
+_FILE_NAME = r'\b(?P<command>Include\s*|Merge\s*|ShapeFromFile\s*\(\s*)"(?P<name>[^"]*)"'
+
+
+def mesh_script(path: Path, size: float | None) -> TriangleMesh:
+    """The mesh of a `.geo` file; see `generate.geo_mesh`."""
+    with tempfile.TemporaryDirectory() as folder:
+        copies: dict[Path, Path] = {}
+        script = _clean_copy(path, Path(folder), copies)
+        try:
+            with gmsh_model() as gmsh:
+                run_script(gmsh, script)
+                set_options(gmsh, QUIET)
+                if size is not None and re.search(
+                    r"^\s*Plugin\s*\(", script.read_text("utf-8"), re.MULTILINE
+                ):
+                    raise InputError(f"{path} changes its mesh with a plugin, which mesh.size would undo")
+                mesh = _mesh_model(gmsh, size, str(path))
+        except GmshError as error:
+            message = str(error)
+            for original, copy in copies.items():
+                message = message.replace(str(copy), original.name)
+            raise InputError(f"{path}: Gmsh reports: {message}") from None
+    try:
+        mesh = _following_curves(mesh)
+    except SolveError as error:
+        raise InputError(f"{path}: {error}; check that no curves cross, or ask for a smaller size") from None
+    checks.check_overlap(mesh, str(path))
+    return mesh
+
+
+def _clean_copy(path: Path, folder: Path, copies: dict[Path, Path]) -> Path:
+    """Copy a script, and those that it includes, as the plain UTF-8 that Gmsh reads."""
+    text = decode(file_bytes(path))[0]
+    if text.lstrip().startswith("$") or "\0" in text:
+        raise InputError(f"{path} is not a Gmsh script; if it is a mesh, give it the ending of its format")
+    copy = copies[path.resolve()] = folder / f"{len(copies)}.geo"
+
+    def rewritten(match: re.Match[str]) -> str:
+        if match["kept"]:
+            return match["kept"]
+        if not match["command"]:
+            return "\n" * match[0].count("\n")
+        target = path.parent / match["name"].replace("\\", "/")
+        if target.is_file() and (match["command"].startswith("Include") or target.suffix.lower() == ".geo"):
+            target = copies.get(target.resolve()) or _clean_copy(target, folder, copies)
+            if not target.exists():
+                raise InputError(f"{path} includes itself, through {match['name']}")
+        return f'{match["command"]}"{target.absolute().as_posix()}"'
+
+    pattern = f"(?P<kept>{_COMMENT_OR_STRING})|{_UNWANTED}|{_FILE_NAME}"
+    if len(copies) == 1 and not re.search(_USES_MESH, text):
+        pattern += f"|{_MESHING}"
+    text = re.sub(pattern, rewritten, text, flags=re.DOTALL)
+    home = f'"{path.absolute().parent.as_posix()}/"'
+    text = re.sub(
+        rf"({_COMMENT_OR_STRING})|\bCurrentDir(?:ectory)?\b", lambda m: m[1] or home, text, flags=re.DOTALL
+    )
+    copy.write_text(text + "\n", "utf-8")
+    return copy
+
+
+def _mesh_model(gmsh: Any, size: float | None, source: str) -> TriangleMesh:
+    surfaces, scale = _surfaces(gmsh, source), gmsh.option.getNumber("Mesh.ScalingFactor")
+    if not scale > 0:
+        raise InputError(f"{source} sets a Mesh.ScalingFactor that is not positive")
+    # A script that meshes by itself may go on to refine that mesh, or to open cracks in it.
+    is_meshed = size is None and all(len(gmsh.model.mesh.getElementTypes(2, tag)) for tag in surfaces)
+    set_options(gmsh, {"Mesh.ElementOrder": 1, "Mesh.MaxNumThreads1D": 1, "Mesh.MaxNumThreads2D": 1})
+    if size is not None:
+        sizes = {"Mesh.MeshSizeMin": 0, "Mesh.MeshSizeFactor": 1, "Mesh.MeshSizeFromPoints": 0}
+        set_options(gmsh, {**sizes, "Mesh.MeshSizeMax": size / scale})
+    if is_meshed:
+        gmsh.model.mesh.setOrder(1)
+    else:
+        _check_size(gmsh, surfaces, size, source)
+        gmsh.model.mesh.clear()
+        gmsh.model.mesh.generate(2)
+    return assemble_triangles(_raw_mesh(gmsh, surfaces, scale, source), source)
+
+
+def _following_curves(mesh: TriangleMesh) -> TriangleMesh:
+    """Gmsh meshes with straight sides. Mend the cells that are too large to bend with their curves."""
+    try:
+        mended = untangled(without_ears(mesh))
+        for _ in range(_MOST_HALVINGS):
+            if (bent := edge_turning(mended) > _SHARPEST_TURN).any():
+                mended = bisect_edges(mended, topology(mended).labelled[bent])[0]
+        if not len(folded_cells(mended)):
+            return mended
+    except SolveError:
+        pass
+    return remesh(mesh, side_lengths(mesh).mean(axis=1), at="cells")
+
+
+def _surfaces(gmsh: Any, source: str) -> list[int]:
+    """The surfaces that Gmsh itself would save: those in physical groups, if there are any."""
+    if gmsh.model.getEntities(3):
+        raise InputError(f"{source} is a 3D geometry, with volumes; only plane geometries can be meshed")
+    every = [tag for _, tag in gmsh.model.getEntities(2)]
+    if not every:
+        raise InputError(f"{source} defines no surface; a Plane Surface is needed")
+    named = [tag for tag in every if len(gmsh.model.getPhysicalGroupsForEntity(2, tag))]
+    if not named or gmsh.option.getNumber("Mesh.SaveAll"):
+        return every
+    if left_out := sorted(set(every) - set(named)):
+        warn(f"{source}: surfaces {left_out} are in no Physical Surface and are left out, as Gmsh does")
+    return named
+
+
+def _check_size(gmsh: Any, surfaces: list[int], size: float | None, source: str) -> None:
+    """Refuse a size that is far too small, before Gmsh starts on it."""
+    option = gmsh.option.getNumber
+    largest, smallest, factor = (option(f"Mesh.MeshSize{name}") for name in ("Max", "Min", "Factor"))
+    at_points = gmsh.model.mesh.getSizes(
+        gmsh.model.getBoundary([(2, s) for s in surfaces], False, False, True)
+    )
+    if option("Mesh.MeshSizeFromPoints") and len(at_points) and at_points.min() > 0:
+        largest = min(largest, at_points.max())
+    low, high = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
+    extent = np.linalg.norm(high - low)
+    largest = max(min(largest, extent / 10), smallest) * factor
+    if not largest > 0:
+        raise InputError(f"{source} sets a mesh size that is not positive")
+    if largest < _TRIAL_SIZE * extent:
+        area = sum(_rough_area(gmsh, surface) for surface in surfaces)
+        cause = f"the size {largest:g} in {source}" if size is None else f"mesh.size = {size:g}"
+        check_cell_count(area / UNIT_CELL_AREA / largest / largest, cause)
+    if len(gmsh.model.mesh.field.list()):
+        check_cell_count(_cells_by_fields(gmsh, surfaces, extent), f"the size field in {source}")
+
+
+def _cells_by_fields(gmsh: Any, surfaces: list[int], extent: float) -> float:
+    """A low estimate of the number of cells, from the sizes that a coarse trial mesh is asked for."""
+    own = {
+        name: gmsh.option.getNumber(name) for name in (f"Mesh.MeshSize{x}" for x in ("Min", "Max", "Factor"))
+    }
+    smallest, _, factor = own.values()
+    asked = []
+
+    def record(dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
+        asked.append((x, y, max(size, smallest) * factor))
+        return _TRIAL_SIZE * extent
+
+    set_options(gmsh, dict(zip(own, (0, extent, 1), strict=True)))
+    gmsh.model.mesh.setSizeCallback(record)
+    try:
+        gmsh.model.mesh.generate(2)
+    finally:
+        gmsh.model.mesh.removeSizeCallback()
+    set_options(gmsh, own)
+    corners = nodes_by_tag(gmsh)[np.concatenate([simplices(gmsh, 2, tag) for tag in surfaces]).T, :2]
+    if not asked or not corners.size:
+        return 0.0
+    samples = np.array(asked)
+    probes = np.concatenate([corners, corners.mean(axis=0, keepdims=True)])
+    sizes = samples[KDTree(samples[:, :2]).query(probes)[1], 2].max(axis=0).clip(min=1e-12 * extent)
+    areas = np.abs(cross(corners[1] - corners[0], corners[2] - corners[0])) / 2
+    return float((areas / sizes**2).sum() / UNIT_CELL_AREA)
+
+
+def _rough_area(gmsh: Any, surface: int) -> float:
+    area = 0.0
+    for _, curve in gmsh.model.getBoundary([(2, surface)], combined=False, oriented=True):
+        (low,), (high,) = gmsh.model.getParametrizationBounds(1, abs(curve))
+        points = gmsh.model.getValue(1, abs(curve), np.linspace(low, high, 33)).reshape(-1, 3)
+        area += np.sign(curve) * cross(points[:-1], points[1:]).sum() / 2
+    return abs(area)
+
+
+def _raw_mesh(gmsh: Any, surfaces: list[int], scale: float, source: str) -> RawMesh:
+    if any(kind != 2 for tag in surfaces for kind in gmsh.model.mesh.getElementTypes(2, tag)):
+        raise InputError(f"{source} makes quadrilaterals, and only triangles are supported; remove Recombine")
+    blocks = [simplices(gmsh, 2, tag) for tag in surfaces]
+    for tag, block in zip(surfaces, blocks, strict=True):
+        if not len(block):
+            raise InputError(f"{source}: Gmsh made no triangles in surface {tag}; check its curve loops")
+    cells = np.concatenate(blocks)
+    rows = dict(
+        zip(surfaces, np.split(np.arange(len(cells)), np.cumsum([len(b) for b in blocks])), strict=False)
+    )
+    lines = {tag: simplices(gmsh, 1, tag) for _, tag in gmsh.model.getEntities(1)}
+    points, used = scale * nodes_by_tag(gmsh), np.unique(cells)
+    on_mesh = {tag: pairs for tag, pairs in lines.items() if len(pairs) and np.isin(pairs, used).all()}
+    traces = [_trace(gmsh, tag, pairs, points, scale) for tag, pairs in on_mesh.items()]
+    if gmsh.model.getPhysicalGroups():
+        regions, curves = _groups(gmsh, 2, rows), _groups(gmsh, 1, lines)
+    else:
+        regions, curves = (
+            [Tagged(tag, None, part) for tag, part in parts.items()] for parts in (rows, on_mesh)
+        )
+    return RawMesh(points, cells, regions, curves, traces=traces)
+
+
+def _groups(gmsh: Any, dim: int, members: dict[int, Any]) -> list[Tagged]:
+    groups = []
+    for _, tag in gmsh.model.getPhysicalGroups(dim):
+        entities = gmsh.model.getEntitiesForPhysicalGroup(dim, tag)
+        if parts := [members[entity] for entity in entities if entity in members]:
+            groups.append(Tagged(tag, gmsh.model.getPhysicalName(dim, tag) or None, np.concatenate(parts)))
+    return groups
+
+
+def _trace(gmsh: Any, tag: int, pairs: Ints, points: Floats, scale: float) -> Trace:
+    """The edges of a Gmsh curve, on a polynomial copy of it. Its inner `points` are put on that copy."""
+    polygon = Trace(pairs, np.zeros(pairs.shape), None)
+    if gmsh.model.getType(1, tag) in ("Line", "Discrete curve"):
+        return polygon
+    (low,), (high,) = gmsh.model.getParametrizationBounds(1, tag)
+    curve = fit_curve(
+        lambda t: scale * gmsh.model.getValue(1, tag, low + t * (high - low)).reshape(-1, 3)[:, :2]
+    )
+    inner, _, at_inner = gmsh.model.mesh.getNodes(1, tag)
+    if len(curve.coefficients) == 2 == len(curve.breaks) or len(at_inner) != len(inner):
+        return polygon
+    known = np.full(len(points), np.nan)
+    known[inner] = (at_inner - low) / (high - low)
+    parameters = known[pairs]
+    # Each end point takes the end of the curve that it is at; on a closed curve, the one nearer its edge.
+    for row, end in zip(*np.nonzero(np.isnan(parameters)), strict=True):
+        gaps = np.hypot(*(curve(np.array([0.0, 1.0])) - points[pairs[row, end], :2]).T)
+        is_closed = pairs[np.isnan(known[pairs])].min() == pairs[np.isnan(known[pairs])].max()
+        parameters[row, end] = parameters[row, 1 - end] > 0.5 if is_closed else gaps.argmin()
+    nodes = points[pairs, :2]
+    if not np.abs(curve(parameters) - nodes).max() <= _ON_CURVE * np.ptp(nodes, axis=(0, 1)).max():
+        warn(f"the nodes of curve {tag} are not on it, so their polygon is taken as the geometry")
+        return polygon
+    points[inner, :2] = curve(known[inner])
+    return Trace(pairs, parameters, curve)

@@ -1,0 +1,186 @@
+"""Choosing parts of labelled edges by position, as `where` does in a case."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from meshtailor.errors import InputError
+from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.meshing.mapping import edge_map, format_point, smallest_jacobians
+from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
+from meshtailor.meshing.refine import bisect_edges
+from meshtailor.meshing.topology import clusters, corner_vertices, joints, topology
+
+#: Points (dim, n) in, one truth value for each out.
+type Predicate = Callable[[Floats], ArrayLike]
+
+#: A switch this near a corner, relative to the domain, is the margin of a test such as x < 1e-6.
+_MARGIN = 2e-6
+#: The number of points at which a predicate is first tried, and the fewest on one edge.
+_SAMPLES, _SAMPLES_AN_EDGE = 20_000, 16
+_MOST_SWITCHES = 2000
+#: A vertex may slide if every cell round it keeps this share of its Jacobian.
+_KEPT = 0.4
+#: Not the midpoint, where a test such as x == 0.5 is likely to hold by accident.
+_INSIDE = np.array([0.4871])
+
+
+def split_labels[M: (TriangleMesh, IntervalMesh)](
+    mesh: M, labels: Iterable[int], predicate: Predicate
+) -> tuple[M, frozenset[int]]:
+    """`split_where` for one selection."""
+    mesh, (chosen,) = split_where(mesh, [(labels, predicate)])
+    return mesh, chosen
+
+
+def split_where[M: (TriangleMesh, IntervalMesh)](
+    mesh: M, selections: Sequence[tuple[Iterable[int], Predicate | None]]
+) -> tuple[M, list[frozenset[int]]]:
+    """Give the mesh a vertex and a change of label wherever a predicate switches along its labels.
+
+    Returns the mesh and, for each selection, the new labels on which it holds; a predicate of None
+    holds everywhere. Groups and curves pass to the new labels. The nearest vertex slides to a switch
+    where it can, which keeps the number of cells; otherwise the edge is bisected until one can.
+    """
+    if isinstance(mesh, IntervalMesh):
+        ends = {mesh.LEFT: mesh.nodes[None, :1], mesh.RIGHT: mesh.nodes[None, -1:]}
+        return mesh, [
+            frozenset(label for label in labels if test is None or _holds(test, ends[label]).all())
+            for labels, test in selections
+        ]
+    chosen = [frozenset(labels) for labels, _ in selections]
+    for index, (_, predicate) in enumerate(selections):
+        if predicate is None or not chosen[index]:
+            continue
+        mesh = _with_vertices(mesh, _switches(mesh, _rows(mesh, chosen[index]), predicate))
+        rows = _rows(mesh, chosen[index])
+        holds = np.zeros(len(mesh.edges), dtype=bool)
+        holds[rows] = _holds(predicate, edge_map(mesh, _INSIDE, rows)[0])[:, 0]
+        mesh, origins = _relabelled(mesh, holds)
+        chosen = [_with_offspring(labels, origins) for labels in chosen]
+        chosen[index] = frozenset(mesh.edge_labels[holds].tolist())
+    return mesh, chosen
+
+
+def _rows(mesh: TriangleMesh, labels: Iterable[int]) -> Ints:
+    return np.flatnonzero(np.isin(mesh.edge_labels, list(labels)))
+
+
+def _holds(predicate: Predicate, x: Floats) -> Bools:
+    flat = x.reshape(len(x), -1)
+    return np.broadcast_to(np.asarray(predicate(flat), dtype=bool), flat.shape[1:]).reshape(x.shape[1:])
+
+
+def _switches(mesh: TriangleMesh, rows: Ints, predicate: Predicate) -> list[tuple[int, Floats, float]]:
+    """The label, point and curve parameter of every switch of the predicate, those at vertices first."""
+    count = max(_SAMPLES // max(len(rows), 1), _SAMPLES_AN_EDGE)
+    samples = np.concatenate([[1e-12], (np.arange(count) + _INSIDE) / count, [1 - 1e-12]])
+    values = _holds(predicate, edge_map(mesh, samples, rows)[0])
+    ends, at_ends = mesh.edges[rows], values[:, [0, -1]]
+    beside, end = np.nonzero(at_ends & np.isin(ends, ends[~at_ends]))
+    inside, step = np.nonzero(values[:, :-1] != values[:, 1:])
+    first = slice(_MOST_SWITCHES)
+    found = _bisected(mesh, rows[inside[first]], samples[step[first]], samples[step[first] + 1], predicate)
+    if len(inside) > _MOST_SWITCHES:
+        raise InputError(f"`where` switches more than {_MOST_SWITCHES} times along the boundary")
+    rows, s = rows[np.concatenate([beside, inside])], np.concatenate([end, found])
+    points = edge_map(mesh, s[:, None], rows)[0][..., 0].T
+    start, stop = mesh.edge_parameters[rows].T
+    return list(zip(mesh.edge_labels[rows].tolist(), points, start + s * (stop - start), strict=True))
+
+
+def _bisected(mesh: TriangleMesh, rows: Ints, low: Floats, high: Floats, predicate: Predicate) -> Floats:
+    """Where the predicate switches along each row, between `low` and `high`."""
+    if not len(rows):
+        return low
+
+    def holds(s: Floats) -> Bools:
+        return _holds(predicate, edge_map(mesh, s, rows)[0])
+
+    low, high = low[:, None], high[:, None]
+    nearby = holds((low + np.linspace(-1, 2, 64) * (high - low)).clip(0, 1))
+    if (flickers := (nearby[:, :-1] != nearby[:, 1:]).sum(axis=1) > 4).any():
+        place = format_point(edge_map(mesh, low, rows)[0][:, flickers.argmax(), 0])
+        raise InputError(
+            f"`where` depends on rounding near {place}, since the boundary runs along its limit; "
+            "leave a margin, as in abs(x + y - 1) < 1e-9"
+        )
+    before = holds(low)
+    for _ in range(50):
+        middle = (low + high) / 2
+        unchanged = holds(middle) == before
+        low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
+    return high[:, 0]
+
+
+def _with_vertices(mesh: TriangleMesh, switches: list[tuple[int, Floats, float]]) -> TriangleMesh:
+    """Put a vertex at each switch."""
+    pinned = set(corner_vertices(mesh).tolist())
+    margin = _MARGIN * np.ptp(mesh.points, axis=0).max()
+    for label, point, parameter in switches:
+        while True:
+            row, s = _edge_at(mesh, label, point, parameter)
+            end = int(s > 0.5)
+            vertex, other = mesh.edges[row, [end, 1 - end]].tolist()
+            gap, length = np.hypot(*(mesh.points[vertex] - [point, mesh.points[other]]).T)
+            rounding = 1e-11 * length + 8 * np.finfo(float).eps * np.abs(point).max()
+            if gap <= max(rounding, min(margin, 1e-2 * length) if vertex in pinned else 0):
+                break
+            if vertex in pinned:
+                vertex = other
+            if vertex not in pinned and (moved := _slid(mesh, vertex, point, parameter)):
+                mesh = moved
+                break
+            mesh = bisect_edges(mesh, topology(mesh).labelled[[row]])[0]
+        pinned.add(vertex)
+    return mesh
+
+
+def _edge_at(mesh: TriangleMesh, label: int, point: Floats, parameter: float) -> tuple[int, float]:
+    """The row of `mesh.edges` that holds a point of this label, and how far along it the point is."""
+    rows = _rows(mesh, [label])
+    if label in mesh.curves:
+        start, end = mesh.edge_parameters[rows].T
+        s = (parameter - start) / (end - start)
+    else:
+        start, end = mesh.points[mesh.edges[rows].T]
+        s = ((point - start) * (end - start)).sum(axis=1) / ((end - start) ** 2).sum(axis=1)
+    best = np.abs(s - 0.5).argmin()
+    return rows[best], s[best]
+
+
+def _slid(mesh: TriangleMesh, vertex: int, point: Floats, parameter: float) -> TriangleMesh | None:
+    """The mesh with the vertex at the point, or None if a cell would suffer."""
+    points = mesh.points.copy()
+    points[vertex] = point
+    parameters = np.where(mesh.edges == vertex, parameter, mesh.edge_parameters)
+    moved = replace(mesh, points=points, edge_parameters=parameters)
+    patch = np.flatnonzero(mesh.cells.ravel() == vertex) // 3
+    sound = (
+        smallest_jacobians(moved, patch) >= _KEPT * smallest_jacobians(mesh, patch) - 1e-9 * mesh.areas[patch]
+    )
+    return moved if sound.all() else None
+
+
+def _relabelled(mesh: TriangleMesh, holds: Bools) -> tuple[TriangleMesh, dict[int, int]]:
+    """Split the labels along which `holds` changes. Also returns the old label of each new one."""
+    old = mesh.edge_labels
+    one, other = joints(mesh.edges).T // 2
+    alike = (old[one] == old[other]) & (holds[one] == holds[other])
+    runs = clusters(len(old), np.column_stack([one, other])[alike])
+    labels, origins, unused = old.copy(), {}, int(old.max()) + 1
+    for label in np.intersect1d(old[holds], old[~holds]).tolist():
+        for run in np.unique(runs[old == label])[1:]:
+            labels[runs == run], origins[unused] = unused, label
+            unused += 1
+    curves = {new: mesh.curves[label] for new, label in origins.items() if label in mesh.curves}
+    groups = tuple(
+        replace(group, labels=_with_offspring(group.labels, origins)) for group in mesh.edge_groups
+    )
+    return replace(mesh, edge_labels=labels, curves={**mesh.curves, **curves}, edge_groups=groups), origins
+
+
+def _with_offspring(labels: frozenset[int], origins: dict[int, int]) -> frozenset[int]:
+    return labels | {new for new, old in origins.items() if old in labels}
