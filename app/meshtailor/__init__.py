@@ -1,3 +1,29 @@
-"""Fit a triangle mesh to the problem."""
+"""Fit a triangle mesh to the problem.
+
+The names in `__all__` are the public interface, and the subpackages are private. Names that need
+DOLFINx load on first use, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from meshtailor.errors import InputError, MeshtailorError, MeshtailorWarning, SolveError
+
+if TYPE_CHECKING:
+    from meshtailor.study.result import Result
+    from meshtailor.study.run import run
 
 __version__ = "0.1.0"
+__all__ = ["InputError", "MeshtailorError", "MeshtailorWarning", "Result", "SolveError", "run"]
+
+_HOMES = {"run": "study.run", "Result": "study.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'meshtailor' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"meshtailor.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

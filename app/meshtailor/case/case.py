@@ -1,11 +1,10 @@
 """A whole case, and the checks that span its tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from meshtailor.case.expression import Scope, parse
 from meshtailor.case.names import listing
 from meshtailor.case.sampling import SamplingTable
 from meshtailor.case.tables import (
@@ -18,9 +17,8 @@ from meshtailor.case.tables import (
     RandomTable,
     SolverTable,
 )
-from meshtailor.case.values import KeyedError, Table, Tensor
+from meshtailor.case.values import Function, KeyedError, Table
 from meshtailor.errors import InputError
-from meshtailor.fields import Constant, Field, Stack
 
 _CONDITIONS = {
     "diffusion": ("value", "flux", "robin"),
@@ -135,14 +133,6 @@ class Case(Table):
         update = {"cells": (cells,) if isinstance(cells, int) else cells, "size": size}
         return self.model_copy(update={"mesh": self.mesh.model_copy(update=update)})
 
-    def field(self, value: Tensor) -> Field:
-        """A number, an expression, or lists of them, as a function of position."""
-        if isinstance(value, str):
-            return parse(value, Scope(self.parameters))
-        if isinstance(value, float):
-            return Constant(value)
-        return Stack([self.field(item) for item in value])
-
     def ignored(self) -> dict[str, str]:
         tables = [(name, table) for name, table in self if isinstance(table, Table)]
         tables += [(f"boundary.{name}", table) for name, table in self.boundaries()]
@@ -162,7 +152,7 @@ class Case(Table):
 
         A default is left out where writing it would take a choice away from the program.
         """
-        tables = self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        tables = plain_tables(self)
         for name, entries in tables.get("boundary", {}).items():
             tables["boundary"][name] = entries[0] if len(entries) == 1 else entries
         defaults = {
@@ -172,5 +162,21 @@ class Case(Table):
             "sampling": ("method", "seed"),
         }
         for name in defaults.keys() & tables.keys():
-            tables[name] = {key: getattr(getattr(self, name), key) for key in defaults[name]} | tables[name]
+            for key in defaults[name]:
+                tables[name].setdefault(key, getattr(getattr(self, name), key))
         return tables
+
+
+def plain_tables(value: Any) -> Any:
+    """Tables as TOML can hold them, with a word in place of each Python object."""
+    if isinstance(value, Table):
+        value = {key: item for key, item in value if key in value.model_fields_set}
+    if isinstance(value, Mapping):
+        return {str(key): plain_tables(item) for key, item in value.items() if item is not None}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain_tables(item) for item in value]
+    if isinstance(value, str | int | float):
+        return value
+    return Function.TEXT if isinstance(value, Function) or callable(value) else f"<a {type(value).__name__}>"

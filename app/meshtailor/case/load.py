@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from meshtailor.case.case import Case
+from meshtailor.case.case import Case, plain_tables
 from meshtailor.case.document import Tables, overridden, read_tables
 from meshtailor.case.expression import NAME, RESERVED, Scope
 from meshtailor.case.names import fold, lookup, suggestion
@@ -33,7 +33,7 @@ class Sweep:
     cases: tuple[Case, ...]
 
     def resolved(self) -> Tables:
-        return self.tables
+        return plain_tables(self.tables)
 
 
 def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Case | Sweep:

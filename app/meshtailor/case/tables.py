@@ -37,7 +37,7 @@ Names = Annotated[tuple[Name, ...], BeforeValidator(lambda v: v if isinstance(v,
 
 
 class MeshTable(Table):
-    alternatives = (("file", "rectangle", "polygon", "interval"), ("size", "cells"))
+    alternatives = (("file", "rectangle", "polygon", "interval", "dolfinx"), ("size", "cells"))
 
     file: Annotated[str, BeforeValidator(str)] | None = None
     rectangle: Annotated[tuple[Number, ...], several(4, what="[x0, y0, x1, y1]")] | None = None
@@ -47,11 +47,18 @@ class MeshTable(Table):
     size: Positive | None = None
     cells: Annotated[tuple[Count, ...], several(1, 2, what="[nx, ny], or n on an interval")] | None = None
     diagonal: Literal["right", "left", "crossed"] = "right"
+    # From Python only: a DOLFINx mesh and its MeshTags.
+    dolfinx: Any = None
+    cell_tags: Any = None
+    facet_tags: Any = None
 
     @model_validator(mode="after")
     def _is_a_domain(self) -> Self:
         if not self.given(*self.alternatives[0]):
-            raise InputError(f"give one of {listing(self.alternatives[0])}")
+            raise InputError(f"give one of {listing(self.alternatives[0][:-1])}")
+        for key, kind in (("dolfinx", "geometry"), ("cell_tags", "indices"), ("facet_tags", "indices")):
+            if self.given(key) and not hasattr(getattr(self, key), kind):
+                raise KeyedError(key, "is for DOLFINx objects, given from Python")
         if self.rectangle and not (
             self.rectangle[0] < self.rectangle[2] and self.rectangle[1] < self.rectangle[3]
         ):
@@ -65,7 +72,7 @@ class MeshTable(Table):
                 raise KeyedError("polygon", f"needs at least 3 corners, not {len(self.polygon)}")
             if self.sides is not None and len(self.sides) != len(self.polygon):
                 raise KeyedError("sides", f"has {len(self.sides)} names for {len(self.polygon)} sides")
-        if self.cells and (self.file or (self.polygon and len(self.polygon) != 4)):
+        if self.cells and (self.file or self.dolfinx or (self.polygon and len(self.polygon) != 4)):
             raise KeyedError(
                 "cells", "is for a rectangle, a polygon with four corners or an interval; use 'size'"
             )
@@ -75,17 +82,23 @@ class MeshTable(Table):
 
     @property
     def dim(self) -> int:
-        return 1 if self.interval else 2
+        return self.dolfinx.topology.dim if self.dolfinx else 1 if self.interval else 2
 
     @property
     def is_geo(self) -> bool:
         return self.file is not None and self.file.lower().endswith(".geo")
 
+    @property
+    def is_meshed(self) -> bool:
+        """Whether cells are given, with no geometry behind them."""
+        return self.dolfinx is not None or (self.file is not None and not self.is_geo)
+
     def ignored(self) -> dict[str, str]:
         return {
             **self._unless(self.polygon is not None, "no polygon", "sides"),
             **self._unless(bool(self.cells) and self.dim == 2, "no structured triangles", "diagonal"),
-            **self._unless(self.file is None or self.is_geo, "a file that is already a mesh", "size"),
+            **self._unless(not self.is_meshed, "a domain that is already meshed", "size"),
+            **self._unless(self.dolfinx is not None, "no 'dolfinx' mesh", "cell_tags", "facet_tags"),
         }
 
 

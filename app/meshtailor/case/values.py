@@ -7,9 +7,9 @@ are checked and stay text, so that a validated case can be written out again.
 import math
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, cast, get_args, get_origin
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
@@ -18,7 +18,22 @@ from meshtailor.case.expression import Scope, parse
 from meshtailor.case.names import fold, listing, lookup, suggestion
 from meshtailor.errors import InputError
 
-type Scalar = float | str
+
+class Function:
+    """A Python function of position, given in a dict in place of an expression."""
+
+    #: What stands for it in case.toml.
+    TEXT = "<a Python function>"
+
+    def __init__(self, call: Callable[..., Any], shapes: tuple[tuple[int, ...], ...] = ((),)) -> None:
+        if hasattr(call, "ufl_shape"):
+            raise InputError(
+                "must be a function of the points x, such as lambda x: x[0], not a UFL or DOLFINx one"
+            )
+        self.call, self.shapes = call, shapes
+
+
+type Scalar = float | str | Function
 type Tensor = Scalar | tuple[Tensor, ...]
 type Data = Tensor | dict[str, Tensor]
 
@@ -49,6 +64,8 @@ def _is_list(value: Any) -> bool:
 
 def scalar(value: Any, scope: Scope) -> Scalar:
     """A finite number, or the text of an expression that depends on position."""
+    if callable(value) and scope.coordinates:
+        return Function(value)
     if isinstance(value, str):
         constant = parse(value, scope).constant
         return value.strip() if constant is None else constant
@@ -61,7 +78,7 @@ def scalar(value: Any, scope: Scope) -> Scalar:
 
 def constant(value: Any, scope: Scope) -> float:
     """A number, which may be written as an expression in the parameters."""
-    return float(scalar(value, replace(scope, coordinates=())))
+    return cast(float, scalar(value, replace(scope, coordinates=())))
 
 
 def _number(value: Any, info: ValidationInfo) -> float:
@@ -121,6 +138,8 @@ def data(*shapes: tuple[int, ...], by_region: bool = False, exact: bool = False)
         return tuple(entries(item, scope) for item in value) if _is_list(value) else scalar(value, scope)
 
     def tensor(value: Any, scope: Scope) -> Tensor:
+        if callable(value):
+            return Function(value, shapes)
         if not any(shaped(value, shape) for shape in shapes):
             raise InputError(
                 f"must be {' or '.join(_SHAPE_WORDS[shape] for shape in shapes)}, not {_shown(value)}"
@@ -179,7 +198,7 @@ def _choices(annotation: Any) -> tuple[str, ...]:
 class Table(BaseModel):
     """A table of the case file. Keys and choices are matched in any letter case."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, arbitrary_types_allowed=True)
     #: Sets of keys of which a table holds at most one. An override displaces the others.
     alternatives: ClassVar[tuple[tuple[str, ...], ...]] = ()
 

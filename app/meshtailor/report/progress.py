@@ -11,6 +11,12 @@ from tqdm import tqdm
 FIRST_GAP, LONGEST_GAP = 5.0, 300.0
 
 
+def say(text: str) -> None:
+    """Print a line on standard error without breaking a bar."""
+    tqdm.write(text, file=sys.stderr, nolock=True)
+    sys.stderr.flush()
+
+
 def on_terminal() -> bool:
     """Whether a person is watching. MESHTAILOR_PROGRESS = bar or lines settles it."""
     choice = os.environ.get("MESHTAILOR_PROGRESS")
@@ -60,10 +66,8 @@ class Progress:
             self._line()
 
     def say(self, text: str) -> None:
-        """Print a line without breaking the bar."""
         if self.enabled:
-            tqdm.write(text, file=sys.stderr)
-            sys.stderr.flush()
+            say(text)
 
     def _line(self) -> None:
         self._last_line = time.monotonic()

@@ -1,0 +1,5 @@
+import sys
+
+from meshtailor.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The command line. It loads nothing heavy until a command needs it."""

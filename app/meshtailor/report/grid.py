@@ -1,0 +1,85 @@
+"""Fields on VTK's Lagrange cells, which show a solution at its full degree."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from meshtailor.fields import Floats, Ints
+from meshtailor.report.tables import replacing
+
+_CELL_TYPES = {(1, 2): "line", (2, 3): "triangle", (2, 6): "triangle6"}
+_LAGRANGE_TYPES = {1: "VTK_LAGRANGE_CURVE", 2: "VTK_LAGRANGE_TRIANGLE"}
+
+
+def vtk_lattice(dim: int, degree: int) -> Ints:
+    """The nodes of the reference cell times the degree, in VTK's order: (k, dim).
+
+    That is the vertices, then each side in turn, and then the interior as a triangle of its own.
+    """
+    inner = np.arange(1, degree)
+    if dim == 1:
+        return np.array([0, degree, *inner])[:, None]
+    if degree <= 0:
+        return np.zeros((int(degree == 0), 2), dtype=int)
+    sides = [(inner, 0 * inner), (degree - inner, inner), (0 * inner, degree - inner)]
+    corners = np.array([[0, 0], [degree, 0], [0, degree]])
+    return np.vstack([corners, *map(np.column_stack, sides), 1 + vtk_lattice(2, degree - 3)])
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells of one degree, with their nodes in VTK's order."""
+
+    points: Floats  # (n, dim)
+    cells: Ints  # (cells, k)
+    point_data: Mapping[str, Floats] = field(default_factory=dict)
+    cell_data: Mapping[str, Floats | Ints] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def degree(self) -> int:
+        nodes = self.cells.shape[1]
+        return nodes - 1 if self.dim == 1 else round((np.sqrt(8 * nodes + 1) - 3) / 2)
+
+    def to_meshio(self) -> Any:
+        import meshio
+
+        kind = _CELL_TYPES.get((self.dim, self.cells.shape[1]), _LAGRANGE_TYPES[self.dim])
+        return meshio.Mesh(
+            _in_space(self.points),
+            [(kind, self.cells)],
+            point_data={name: _in_space(values) for name, values in self.point_data.items()},
+            cell_data={name: [values] for name, values in self.cell_data.items()},
+        )
+
+    def to_pyvista(self) -> Any:
+        import pyvista
+
+        return pyvista.from_meshio(self.to_meshio())
+
+    def save(self, path: Path) -> None:
+        with replacing(path) as draft:
+            self.to_meshio().write(draft, file_format="vtu")
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        import meshio
+
+        mesh = meshio.vtu.read(path)
+        dim = 1 if mesh.cells[0].type in ("line", _LAGRANGE_TYPES[1]) else 2
+        point_data = {
+            name: data[:, :dim] if data.ndim == 2 else data for name, data in mesh.point_data.items()
+        }
+        cell_data = {name: blocks[0] for name, blocks in mesh.cell_data.items()}
+        return cls(mesh.points[:, :dim], mesh.cells[0].data, point_data, cell_data)
+
+
+def _in_space(values: Floats) -> Floats:
+    """VTK's points and vectors have three components."""
+    return np.pad(values, ((0, 0), (0, 3 - values.shape[1]))) if values.ndim == 2 else values

@@ -1,0 +1,34 @@
+"""Panels drawn by Matplotlib, for machines where PyVista finds no OpenGL."""
+
+from pathlib import Path
+
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from meshtailor.report.pictures.panels import Panel, layout
+
+_STYLES = {"rim": ("black", 0.8), "side": ((0, 0, 0, 0.35), 0.4), "rest": ("gray", 0.8)}
+
+
+def save(panels: list[Panel], path: Path) -> None:
+    rows, columns, shape = layout(panels)
+    figure = Figure((6 * columns, (5.5 * shape + 1.3) * rows), layout="constrained")
+    for index, panel in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, index + 1, aspect="equal", title=panel.title)
+        triangles, values = panel.triangles()
+        low, high = panel.range
+        colours = colormaps[panel.colours].resampled(round(high - low) if panel.whole else 256)
+        x, y = panel.grid.points.T
+        if panel.by_cell:
+            image = axes.tripcolor(x, y, triangles, facecolors=values, cmap=colours, clim=(low, high))
+        else:
+            image = axes.tripcolor(x, y, triangles, values, shading="gouraud", cmap=colours, clim=(low, high))
+        for segments, style in panel.lines():
+            axes.add_collection(
+                LineCollection(segments, colors=[_STYLES[style][0]], linewidths=_STYLES[style][1])
+            )
+        axes.set(xlim=panel.box[:, 0], ylim=panel.box[:, 1])
+        axes.set_axis_off()
+        figure.colorbar(image, location="bottom", shrink=0.7)
+    figure.savefig(path, dpi=110)

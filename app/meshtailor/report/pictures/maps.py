@@ -1,0 +1,96 @@
+"""Which panels a run on triangles gets."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from meshtailor.fields import Floats
+from meshtailor.report.grid import Grid
+from meshtailor.report.pictures.panels import Panel
+
+MOST_ZOOMS = 5
+#: A displacement below this share of the body's size is drawn magnified, to about twice that.
+VISIBLE_DISPLACEMENT = 0.04
+#: Powers of ten below the largest cell error that the error map tells apart.
+ERROR_DECADES = 4
+
+
+def solution_maps(grid: Grid, singular_points: Floats) -> Iterator[tuple[str, list[Panel]]]:
+    data = grid.point_data
+    if "deviation" in data:
+        suffix = " of the displacement, magnitude" if data["mean"].ndim == 2 else " of u"
+        yield "statistics", [
+            Panel(f"Mean{suffix}", grid, _magnitude(data["mean"]), sides=False),
+            Panel(f"Standard deviation{suffix}", grid, _magnitude(data["deviation"]), colours="magma", sides=False),
+        ]  # fmt: skip
+        return
+    yield "solution", _deformed(grid) if "pressure" in data else [Panel("Solution u", grid, data["u"])]
+    if "error" in grid.cell_data:
+        degrees = Panel("Degree", grid, grid.cell_data["degree"], by_cell=True, colours="turbo", whole=True)
+        yield "degree", [degrees, *(_zoom(degrees, point) for point in singular_points[:MOST_ZOOMS])]
+        errors = np.log10(np.maximum(grid.cell_data["error"], 1e-300))
+        limits = (max(errors.min(), errors.max() - ERROR_DECADES), errors.max())
+        yield "error", [Panel("Estimated error of each cell, log10", grid, errors, True, "magma", limits)]
+
+
+def material_panels(grid: Grid, sampled: bool) -> list[Panel]:
+    ((name, values),) = grid.point_data.items()
+    title = (
+        "Conductivity" if name == "conductivity" else "Young's modulus"
+    ) + " of the first sample" * sampled
+    if values.max() > 20 * values.min():
+        title, values = f"{title}, log10", np.log10(values)
+    if "area_ratio" not in grid.cell_data:
+        return [Panel(title, grid, values)]
+    ratios = np.log2(grid.cell_data["area_ratio"])
+    reach = float(np.abs(ratios).max())
+    return [
+        Panel(f"{title}, under its moved mesh", grid, values),
+        Panel("Cell area, moved over unmoved, log2", grid, ratios, True, "RdBu", (-reach, reach)),
+    ]
+
+
+def _magnitude(values: Floats) -> Floats:
+    return np.linalg.norm(values, axis=1) if values.ndim == 2 else values
+
+
+def _deformed(grid: Grid) -> list[Panel]:
+    u = grid.point_data["u"]
+    share = np.abs(u).max() / np.ptp(grid.points, axis=0).max()
+    scale = float(f"{2 * VISIBLE_DISPLACEMENT / share:.0e}") if 0 < share < VISIBLE_DISPLACEMENT else 1.0
+    shape = replace(grid, points=grid.points + scale * u)
+    note = "deformed" if scale == 1 else f"displacement x {scale:g}"
+    fields = (
+        ("pressure", "Pressure, positive in tension", "coolwarm"),
+        ("von_mises", "Von Mises stress", "viridis"),
+    )
+    return [
+        Panel(
+            f"{title} ({note})",
+            shape,
+            grid.point_data[key],
+            False,
+            colours,
+            _bulk(grid, key),
+            rest=grid.points,
+        )
+        for key, title, colours in fields
+    ]
+
+
+def _bulk(grid: Grid, key: str) -> tuple[float, float]:
+    """The range of a stress over all but a sliver of the area, so that a corner's peak does not hide it."""
+    a, b, c = grid.points[grid.cells[:, :3].T]
+    areas = np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0])
+    values = grid.point_data[key][grid.cells]
+    weights = np.broadcast_to(areas[:, None], values.shape)
+    low, high = np.quantile(values, [2e-4, 1 - 2e-4], weights=weights, method="inverted_cdf")
+    return float(low), float(high)
+
+
+def _zoom(panel: Panel, point: Floats) -> Panel:
+    """A view of the innermost layers around a point."""
+    distances = np.linalg.norm(panel.grid.points[panel.grid.cells[:, :3]] - point, axis=2).max(axis=1)
+    radius = min(40 * distances.min(), np.ptp(panel.grid.points, axis=0).max() / 8)
+    return panel.zoomed(point, radius, f"Within {radius:.2g} of ({point[0]:.4g}, {point[1]:.4g})")

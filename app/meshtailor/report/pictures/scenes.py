@@ -1,0 +1,83 @@
+"""Panels drawn by PyVista."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista
+
+from meshtailor.fields import Floats
+from meshtailor.report.pictures.panels import Panel, layout
+
+#: Pixels: a drawing's width, the margin beside it, and the bands for its title and its colour bar.
+WIDTH, MARGIN, TOP, BOTTOM = 640, 30, 50, 80
+_STYLES = {"rim": ("black", 1.5, 1.0), "side": ("black", 1.0, 0.35), "rest": ("gray", 1.5, 1.0)}
+
+
+def save(panels: list[Panel], path: Path) -> None:
+    plotter = _plotter(panels, off_screen=True)
+    plotter.screenshot(path)
+    plotter.close()
+
+
+def show(panels: list[Panel]) -> None:
+    _plotter(panels, off_screen=False).show()
+
+
+def _plotter(panels: list[Panel], off_screen: bool) -> Any:
+    rows, columns, shape = layout(panels)
+    width = WIDTH * (2 if columns == 1 and shape < 0.6 else 1)
+    frame = (width + 2 * MARGIN, round(width * shape) + TOP + BOTTOM)
+    plotter = pyvista.Plotter(
+        shape=(rows, columns),
+        window_size=[columns * frame[0], rows * frame[1]],
+        off_screen=off_screen,
+        border=False,
+    )
+    plotter.set_background("white")
+    for index, panel in enumerate(panels):
+        plotter.subplot(*divmod(index, columns))
+        _draw(plotter, panel, index, frame)
+    return plotter
+
+
+def _draw(plotter: Any, panel: Panel, index: int, frame: tuple[int, int]) -> None:
+    # OpenGL works in single precision, so the scene is moved to the origin and measured in pixels.
+    pixels = (np.array(frame) - [2 * MARGIN, TOP + BOTTOM]) / np.ptp(panel.box, axis=0)
+
+    def placed(points: Floats, height: float) -> Floats:
+        flat = (points.reshape(-1, 2) - panel.box.mean(axis=0)) * pixels.min()
+        return np.column_stack([flat, np.full(len(flat), height)])
+
+    def in_view(data: Any) -> Any:
+        reach = pixels.min()
+        for normal in ("x", "y", "-x", "-y") if panel.window else ():
+            data = data.clip(normal, origin=np.array([reach, reach, 0]) * (-1 if "-" in normal else 1))
+        return data
+
+    triangles, values = panel.triangles()
+    surface = pyvista.PolyData.from_regular_faces(placed(panel.grid.points, 0), triangles)
+    (surface.cell_data if panel.by_cell else surface.point_data)["values"] = values.astype(float)
+    low, high = panel.range
+    count = round(high - low) if panel.whole else 256
+    bar = {
+        "title": " " * (index + 1),  # PyVista shares one bar among equal titles
+        "color": "black", "label_font_size": 15, "position_x": 0.15, "width": 0.7,
+        "position_y": 12 / frame[1], "height": 55 / frame[1], "fmt": "%.3g" if high - low > 0.01 * abs(high) else "%.6g",
+    }  # fmt: skip
+    plotter.add_mesh(
+        in_view(surface), scalars="values", cmap=panel.colours, clim=(low, high), n_colors=count, lighting=False,
+        scalar_bar_args=bar | ({"n_labels": 0} if panel.whole else {}),
+        annotations={v: f"{v:.0f}" for v in np.arange(low + 0.5, high)} if panel.whole else None,
+    )  # fmt: skip
+    for segments, style in panel.lines():
+        colour, thickness, opacity = _STYLES[style]
+        lines = in_view(pyvista.line_segments_from_points(placed(segments, 1)))
+        if lines.n_points:
+            plotter.add_mesh(lines, color=colour, line_width=thickness, opacity=opacity, lighting=False)
+    plotter.add_text(panel.title, position="upper_edge", font_size=11, color="black")
+    plotter.enable_parallel_projection()
+    centre = (TOP - BOTTOM) / 2
+    plotter.camera_position = [(0, centre, 1000), (0, centre, 0), (0, 1, 0)]
+    plotter.camera.parallel_scale = frame[1] / 2
+    plotter.camera.clipping_range = (500, 1500)

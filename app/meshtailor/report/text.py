@@ -1,0 +1,45 @@
+"""A summary in a few lines, for the terminal."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+MOST_ROWS = 40
+
+
+def summary_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    if "sweep" in summary:
+        for run in summary["sweep"][:MOST_ROWS]:
+            setting = ", ".join(f"{key} = {value}" for key, value in run["parameters"].items())
+            yield f"{setting}: {'; '.join(_numbers(run)) if 'cells' in run else 'failed'}"
+        if len(summary["sweep"]) > MOST_ROWS:
+            yield f"and {len(summary['sweep']) - MOST_ROWS} more runs, in sweep.csv"
+    else:
+        yield from _numbers(summary)
+    ranks = _counted(summary["ranks"], "rank")
+    yield f"{summary['seconds']['solve']:.3g} s solving, {summary['seconds']['total']:.3g} s in all, on {ranks}"
+
+
+def _numbers(summary: Mapping[str, Any]) -> Iterator[str]:
+    work = (
+        _counted(summary["samples"], "sample")
+        if "statistics" in summary
+        else _counted(summary["solves"], "solve")
+    )
+    yield f"{_counted(summary['cells'], 'cell')}, {_counted(summary['dofs'], 'unknown')}, {work}"
+    for key in ("estimated_error", "true_error", "pressure_error"):
+        if summary.get(key) is not None:
+            yield f"{key.replace('_', ' ')} {summary[key]:.3g}"
+    for name, value in summary.get("outputs", {}).items():
+        yield f"{name} = {value:.10g}"
+    for name, entry in summary.get("statistics", {}).items():
+        parts = (("mean", ".8g"), ("standard_error", ".2g"), ("variance", ".4g"))
+        known = [
+            f"{key.replace('_', ' ')} {entry[key]:{form}}"
+            for key, form in parts
+            if entry.get(key) is not None
+        ]
+        yield f"{name}: {', '.join(known) or 'no sample succeeded'}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

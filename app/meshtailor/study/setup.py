@@ -1,0 +1,159 @@
+"""A case joined to its mesh: everything that a run needs, checked and ready."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from meshtailor.adapt.settings import Motion, Refinement
+from meshtailor.case.case import Case
+from meshtailor.case.load import Source, Sweep, load
+from meshtailor.case.tables import OutputTable
+from meshtailor.errors import InputError, warn
+from meshtailor.fields import ONE, Constant, Field
+from meshtailor.meshing.mapping import locate
+from meshtailor.meshing.mesh import Mesh, TriangleMesh
+from meshtailor.parallel import Comm, collectively, on_root
+from meshtailor.physics.diffusion.outputs import check_outputs
+from meshtailor.problem import Diffusion, Elasticity, Exact, Labels, Output, Problem, SolverOptions
+from meshtailor.study import problems
+from meshtailor.study.data import NOT_NEGATIVE, POSITIVE, Fields
+from meshtailor.study.groups import Selection, is_all, region_labels, select
+from meshtailor.study.meshes import build_mesh
+
+
+@dataclass(frozen=True)
+class Setup:
+    case: Case
+    mesh: Mesh
+    #: With a random material, the problem of its mean.
+    problem: Problem
+    exact: Exact | None
+    outputs: tuple[Output, ...]
+    adaptivity: Refinement | Motion | None
+    #: The variance of the random material.
+    variance: Field | None
+    #: The material from which r-adaptivity measures a deterministic one, if the case gives it.
+    mean: Field | None
+
+    @property
+    def material(self) -> Field:
+        """The conductivity (half the trace of a tensor) or Young's modulus."""
+        if isinstance(self.problem, Elasticity):
+            return Constant(2.0) * self.problem.shear_modulus * (ONE + self.problem.poisson_ratio)
+        a = self.problem.conductivity
+        return Constant(0.5) * (a[0][0] + a[1][1]) if a.shape else a
+
+
+def read_case(source: Source, overrides: Mapping[str, Any] | None, comm: Comm) -> Case | Sweep:
+    """Rank 0 alone reads a file. A dict may hold functions, which cannot be sent. Collective."""
+    if not isinstance(source, Mapping) and not any(map(callable, (overrides or {}).values())):
+        return on_root(comm, lambda: load(source, overrides))
+    with collectively(comm):
+        return load(source, overrides)
+
+
+def prepare(case: Case, comm: Comm) -> Setup:
+    """Make the mesh and check the case against it. Collective; every rank gets the same set-up."""
+    mesh = build_mesh(case.mesh, comm, case.adapt.refines)
+    outputs = case.outputs or {"energy": OutputTable(kind="energy")}
+    conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
+    measured = {
+        name: Selection(f"outputs.{name}", table.boundary, table.where)
+        for name, table in outputs.items()
+        if table.on_boundary and table.boundary
+    }
+    mesh, labels = select(case, mesh, [*conditions, *measured.values()])
+    edges = dict(zip(measured, labels[len(conditions) :], strict=True))
+    data = Fields(case, mesh)
+    problem, exact = _problem(case, _boundaries(case, labels[: len(conditions)]), data)
+    setup = Setup(
+        case,
+        mesh,
+        problem,
+        exact,
+        tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items()),
+        _adaptivity(case, mesh, problem, exact),
+        case.random and data.material("random.variance", case.random.variance, NOT_NEGATIVE),
+        _mean(case, data),
+    )
+    if isinstance(problem, Diffusion) and isinstance(mesh, TriangleMesh):
+        check_outputs(mesh, problem, setup.outputs)
+    if case.mesh.is_meshed and case.adapt.refines and mesh.dim == 2:
+        warn(
+            "only a mesh is given, so its polygon (or its second-order edges) is taken as the geometry; "
+            "to converge to a curved boundary, give the .geo file"
+        )
+    return setup
+
+
+def _boundaries(case: Case, labels: list[Labels]) -> list[problems.Boundary]:
+    """The conditions, with `all` first so that a named one sets the value where they meet."""
+    entries = [
+        (is_all(name), problems.Boundary(f"boundary.{name}", table, part))
+        for (name, table), part in zip(case.boundaries(), labels, strict=True)
+    ]
+    named = [boundary for rest, boundary in entries if not rest]
+    taken = frozenset().union(*(boundary.labels for boundary in named))
+    others = [replace(boundary, labels=boundary.labels - taken) for rest, boundary in entries if rest]
+    if not all(boundary.labels for boundary in others):
+        warn("boundary.all is ignored: other entries name all that it selects")
+    return [boundary for boundary in others if boundary.labels] + named
+
+
+def _problem(case: Case, boundaries: list[problems.Boundary], data: Fields) -> tuple[Problem, Exact | None]:
+    options = {key.lstrip("-"): value for key, value in (case.solver.petsc or {}).items()}
+    solver = SolverOptions(case.solver.method, options)
+    if case.diffusion:
+        diffusion, exact = problems.diffusion(case.diffusion, boundaries, data)
+        return replace(diffusion, solver=solver), exact
+    assert case.elasticity
+    elasticity, exact = problems.elasticity(case.elasticity, boundaries, data)
+    return replace(elasticity, solver=solver), exact
+
+
+def _output(case: Case, mesh: Mesh, name: str, table: OutputTable, labels: Labels | None) -> Output:
+    if table.kind == "point" and table.at:
+        _require_inside(mesh, table.at, f"outputs.{name}.at")
+    if table.kind == "integral" and table.region:
+        labels = frozenset().union(
+            *(region_labels(mesh, part, f"outputs.{name}.region") for part in table.region)
+        )
+    component = table.component if case.elasticity and table.kind != "energy" else None
+    return Output(name, table.kind, table.at if table.kind == "point" else None, labels, component)
+
+
+def _require_inside(mesh: Mesh, point: tuple[float, ...], key: str) -> None:
+    if locate(mesh, np.array([point]))[0][0] < 0:
+        raise InputError(f"{key}: the point {list(point)} is outside the domain")
+
+
+def _adaptivity(case: Case, mesh: Mesh, problem: Problem, exact: Exact | None) -> Refinement | Motion | None:
+    table = case.adapt
+    if table.method == "none":
+        return None
+    kind = Motion if table.method == "r" else Refinement
+    # The table and the settings share their names; what is not given keeps the settings' default.
+    keys = set(table.given(*(field.name for field in fields(kind)))) - set(table.ignored())
+    settings = kind(**{key: getattr(table, key) for key in keys})
+    if isinstance(settings, Motion):
+        return settings
+    for point in settings.singular_points:
+        _require_inside(mesh, point, "adapt.singular_points")
+    if settings.max_degree and settings.max_degree < (problem.degree or 1):
+        raise InputError(
+            f"adapt.max_degree: is below the starting degree, {case.physics}.degree = {problem.degree}"
+        )
+    return replace(settings, steer_by=exact if table.error == "exact" else None)
+
+
+def _mean(case: Case, data: Fields) -> Field | None:
+    table = case.adapt
+    if table.method != "r" or case.random:
+        return None
+    if case.diffusion and table.mean_conductivity is not None:
+        return data.conductivity("adapt.mean_conductivity", table.mean_conductivity)
+    if case.elasticity and table.mean_young is not None:
+        return data.material("adapt.mean_young", table.mean_young, POSITIVE)
+    return None

@@ -1,0 +1,110 @@
+"""A run with one material: a plain solve, or one with its mesh moved or refined."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from meshtailor.adapt.settings import Motion, Refinement
+from meshtailor.errors import SolveError
+from meshtailor.meshing.mesh import IntervalMesh
+from meshtailor.parallel import Comm
+from meshtailor.problem import Diffusion, Exact
+from meshtailor.report.progress import say
+from meshtailor.solution import Outcome, Solution
+from meshtailor.stopwatch import net_clock
+from meshtailor.study.setup import Setup
+
+
+@dataclass
+class _Watcher:
+    """Adds true errors to each step and shows it, on a clock of its own."""
+
+    exact: Exact | None
+    show: bool
+    errors: list[dict[str, float]] = field(default_factory=list)
+    seconds: float = 0.0
+
+    def __call__(self, solution: Solution, entry: dict[str, Any]) -> None:
+        start = net_clock()
+        self.errors.append(solution.errors(self.exact) if self.exact else {})
+        if self.show:
+            words = [f"{entry['cells']} cells", f"{entry['dofs']} unknowns"]
+            for key in ("estimated_error", "true_error"):
+                if (value := (entry | self.errors[-1]).get(key)) is not None:
+                    words.append(f"{key.replace('_', ' ')} {value:.3g}")
+            say(f"step {entry.get('step', len(self.errors))}: {', '.join(words)}")
+        self.seconds += net_clock() - start
+
+
+def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[str, Any]]:
+    """The outcome and its summary. Collective."""
+    watcher = _Watcher(setup.exact, progress and comm.rank == 0)
+    work = _method(setup, comm, watcher)
+    start = net_clock()
+    outcome = work()
+    seconds = net_clock() - start - watcher.seconds
+
+    solution = outcome.solution
+    size = {"cells": len(solution.mesh.cells), "dofs": solution.dofs}
+    errors = solution.errors(setup.exact) if setup.exact else {}
+    outputs = solution.outputs(setup.outputs)
+    for name, value in outputs.items():
+        if not np.isfinite(value):
+            raise SolveError(
+                f"outputs.{name} is {value}: the data are too large or too small for floating point"
+            )
+    history = [dict(entry) for entry in outcome.history] or [{"step": 0, **size, **errors}]
+    for entry, known in zip(history, watcher.errors, strict=False):
+        entry.update(known)
+    return outcome, {
+        **size,
+        "solves": outcome.solves,
+        "converged": outcome.limit is None,
+        "limit": outcome.limit,
+        "estimated_error": outcome.estimated_error,
+        **errors,
+        "outputs": outputs,
+        **({} if outcome.singular_points is None else {"singular_points": outcome.singular_points}),
+        **outcome.details,
+        "history": history,
+        "seconds": {"solve": seconds},
+    }
+
+
+def _method(setup: Setup, comm: Comm, watcher: _Watcher) -> Callable[[], Outcome]:
+    """The work to do. Only its own solver is imported, and before the clock starts."""
+    mesh, problem, settings = setup.mesh, setup.problem, setup.adaptivity
+    if isinstance(mesh, IntervalMesh):
+        assert isinstance(problem, Diffusion)
+        if isinstance(settings, Refinement):
+            from meshtailor.adapt.interval.loop import adapt_interval
+
+            return lambda: adapt_interval(mesh, problem, settings, watcher)
+        if isinstance(settings, Motion):
+            from meshtailor.adapt.interval.motion import move_interval
+
+            return lambda: move_interval(mesh, problem, settings, setup.mean)
+        from meshtailor.hp.interval.solve import solve_interval
+
+        return lambda: Outcome(solve_interval(mesh, problem.degree, problem))
+    if isinstance(settings, Refinement):
+        from meshtailor.adapt.triangles.loop import adapt_triangles
+
+        return lambda: adapt_triangles(mesh, problem, settings, comm, watcher)
+    if isinstance(settings, Motion):
+        from meshtailor.adapt.motion.single import adapt_nodes
+
+        return lambda: adapt_nodes(mesh, problem, settings, comm, setup.mean)
+    if isinstance(problem, Diffusion):
+        from meshtailor.physics.diffusion.solve import solve_diffusion
+
+        return lambda: Outcome(solve_diffusion(mesh, problem, comm))
+    from meshtailor.physics.elasticity.solve import solve_elasticity
+
+    def elastic() -> Outcome:
+        solution = solve_elasticity(mesh, problem, comm)
+        return Outcome(solution, solution.history, limit=solution.limit, details=solution.details)
+
+    return elastic
