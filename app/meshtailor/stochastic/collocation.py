@@ -9,7 +9,7 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.stochastic.goal import Goal, excess, too_many
 from meshtailor.stochastic.ledger import Source
 from meshtailor.stochastic.points import Points, SobolPoints
-from meshtailor.stochastic.sparse_grid import INTERPOLATED, SparseGrid
+from meshtailor.stochastic.sparse_grid import INTERPOLATED, SparseGrid, can_leave
 from meshtailor.stochastic.statistics import Estimate, Findings, Spread, Term
 from meshtailor.stochastic.streams import Model, Stream
 from meshtailor.stochastic.tail import tail_effect
@@ -22,6 +22,13 @@ PROBES = 12
 SURROGATE_SAMPLES = 4096
 #: The error is hoped to fall as the number of points to this power, in judging what is out of reach.
 BEST_RATE = 3.0
+#: A mean's relative error for each unit of expected size that a grid leaves out, as found in diffusion.
+SENSITIVITY, MOST_LEFT = 0.1, 0.003
+
+
+def suffices(strengths: Floats, tolerance: float, points: float) -> bool:
+    """Whether so many points are expected to meet a tolerance, and to give sound variances too."""
+    return can_leave(strengths, min(tolerance / SENSITIVITY, MOST_LEFT), min(points, MAX_POINTS))
 
 
 class Collocation:

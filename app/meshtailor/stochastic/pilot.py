@@ -83,6 +83,8 @@ class Plan:
     vanishing: Bools
     #: What keeps the bias from being smaller, if anything does.
     limit: str | None
+    #: The modelled seconds that sampling is expected to take.
+    work: float
 
     @property
     def bias(self) -> Floats:
@@ -113,6 +115,8 @@ class Pilot:
         self.count, self.modes = FEWEST_POINTS, ladder.first_modes
         self.height = 3 if ladder.rung(1).dofs <= SMALL_DOFS / 2 and ladder.rung(2).dofs <= SMALL_DOFS else 2
         self._out_of_reach = False
+        # With levels a finer rung costs few samples, so it is less worth proving that a coarse one will do.
+        self._most_points = MOST_POINTS if levels[-1] == 1 else 2 * FEWEST_POINTS
 
     def plan(self, known: Estimate | None = None) -> Plan:
         """Choose. `known` statistics replace the pilot's own, and a later call goes on from an earlier."""
@@ -129,9 +133,9 @@ class Pilot:
                 limit = limit or f"{cause} {self.modes:,} modes of the random field (random.modes)"
                 break
             self.modes = more
-        models, chosen = self._cheapest(outputs, bias, usable, truncation, allowed)
+        work, models, chosen = self._cheapest(outputs, bias, usable, truncation, allowed)
         limit = limit or (too_many(self.goal.most_samples) if self._out_of_reach else None)
-        return Plan(models, chosen, truncation, np.isinf(allowed), limit)
+        return Plan(models, chosen, truncation, np.isinf(allowed), limit, work)
 
     def _solve(self, models: Sequence[Model]) -> list[Floats]:
         return self.source.draw([(Stream(model, self.points), self.count) for model in models])
@@ -145,7 +149,7 @@ class Pilot:
             allowed = self._allowed(outputs, bias[-1], known)
             if self._usable(bias, allowed):
                 return outputs, bias, allowed, None
-            if self.count < MOST_POINTS and self._usable(biases(outputs, rungs, caution=-0.5), allowed):
+            if self.count < self._most_points and self._usable(biases(outputs, rungs, caution=-0.5), allowed):
                 self.count *= 2
             elif limit := self._obstacle(rungs, bias, allowed):
                 return outputs, bias, allowed, limit
@@ -220,8 +224,8 @@ class Pilot:
 
     def _cheapest(
         self, outputs: list[Floats], bias: Floats, usable: list[int], truncation: Floats, allowed: Floats
-    ) -> tuple[list[Model], Floats]:
-        """The levels with the least expected work, and the discretisation bias of their finest."""
+    ) -> tuple[float, list[Model], Floats]:
+        """The least expected work, the levels that give it, and the discretisation bias of their finest."""
         tried = [(self.ladder.model(at, self.modes), values) for at, values in enumerate(outputs)]
         tops = [(tried[at], bias[at]) for at in usable]
         tops += self._moved(usable[0] - 1, outputs[-1], bias, allowed)
@@ -239,7 +243,7 @@ class Pilot:
             options.append(
                 (*cheapest_levels((model, values[solved]), lower, room, self.rate, self.levels), left)
             )
-        return min(options, key=lambda option: option[0])[1:]
+        return min(options, key=lambda option: option[0])
 
     def _moved(self, rung: int, finest: Floats, bias: Floats, allowed: Floats) -> list[tuple[Trial, Floats]]:
         """A rung that is nearly fine enough, with its bias, if moving its nodes makes it so."""

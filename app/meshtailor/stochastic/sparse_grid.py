@@ -72,6 +72,26 @@ def _by_size(strengths: Floats) -> Iterator[tuple[float, Index]]:
             )
 
 
+def _expected_sum(strengths: Floats) -> float:
+    """The expected sizes of all indices together."""
+    return float(np.exp(-np.log1p(-strengths).sum()))
+
+
+def _new_points(index: Index) -> int:
+    return math.prod(2 * order for _, order in _orders(index))
+
+
+def can_leave(strengths: Floats, left: float, most: float) -> bool:
+    """Whether a grid of at most so many points leaves out indices of no more than this expected size."""
+    strengths = np.clip(strengths, *STRENGTHS)
+    to_come = _expected_sum(strengths)
+    for size, index in _by_size(strengths):
+        to_come, most = to_come - size, most - _new_points(index)
+        if most < 0 or to_come <= left:
+            break
+    return most >= 0
+
+
 class SparseGrid:
     """The largest grid of at most `most` points. Level L keeps the indices within 10^−L of the first mode.
 
@@ -86,7 +106,7 @@ class SparseGrid:
         self.is_full = False
         sizes, counts = [], [0]
         for size, index in _by_size(self.strengths):
-            count = counts[-1] + math.prod(2 * order for _, order in _orders(index))
+            count = counts[-1] + _new_points(index)
             if size < smallest or count > most:
                 self.is_full = size >= smallest
                 break
@@ -122,7 +142,7 @@ class SparseGrid:
         if start == len(self.indices):
             return np.zeros(values.shape[1])
         changes = np.cumsum((self._differences[start:] @ values)[::-1], axis=0)
-        to_come = np.expm1(-np.log1p(-self.strengths[: self.modes]).sum()) - self._sizes[1:].sum()
+        to_come = _expected_sum(self.strengths[: self.modes]) - self._sizes.sum()
         return np.abs(changes).max(axis=0) * max(1, (to_come - 1e-12) / self._sizes[start:].sum())
 
     def interpolate(self, values: Floats, xi: Floats) -> Floats:

@@ -6,8 +6,9 @@ import numpy as np
 
 from meshtailor.case.sampling import MAX_SAMPLES
 from meshtailor.errors import InputError
-from meshtailor.fields import Ints
-from meshtailor.stochastic.collocation import BEST_RATE, MAX_POINTS, Collocation
+from meshtailor.fields import Floats, Ints
+from meshtailor.stochastic import collocation
+from meshtailor.stochastic.collocation import MAX_POINTS, Collocation
 from meshtailor.stochastic.goal import Goal
 from meshtailor.stochastic.ledger import Source
 from meshtailor.stochastic.multilevel import Levels
@@ -21,9 +22,11 @@ from meshtailor.study.setup import Setup
 
 #: Scramblings with a given number of samples, and with a tolerance, which must rely on the error bars.
 REPLICATES, REPLICATES_TO_TOLERANCE = 8, 16
-#: `auto` takes random points for fewer samples than this, and a sparse grid for no more modes than that.
-FEWEST_SOBOL, MOST_GRID_MODES = 32, 4
-LEVELS = 3
+#: `auto` takes random points for fewer samples than this.
+FEWEST_SOBOL = 32
+#: `auto` takes a sparse grid that is expected to cost this many times less, since grids are solved in turn.
+GRID_ADVANTAGE = 3
+LEVELS, MOST_LEVELS = 3, 5
 #: The family of the pilot's points, apart from every level's.
 PILOT_FAMILY = 1000
 #: A mean may turn out so much smaller than the pilot thought that it has to plan again.
@@ -42,38 +45,24 @@ class Method:
 
     def __init__(self, setup: Setup, source: Source) -> None:
         assert setup.case.sampling
-        self.table, self.source = setup.case.sampling, source
-        self.models = Models(setup, source.team)
-        self.probes = SobolPoints(self.table.seed, PILOT_FAMILY, replicates=1)
-        table, self.name = self.table, self.table.method
+        table = self.table = setup.case.sampling
+        self.setup, self.source, self.models = setup, source, Models(setup, source.team)
+        self.probes = SobolPoints(table.seed, PILOT_FAMILY, replicates=1)
+        self.name: str = table.method
         self.goal = (
             Goal(table.tolerance, table.absolute_tolerance, table.max_samples) if table.tolerance else None
         )
-        self.chosen: list[Model] = []
         if self.goal:
-            ladder = CaseLadder(setup, self.models)
-            ladder.model(0, ladder.first_modes)
-            if self.name == "auto" and ladder.first_modes <= MOST_GRID_MODES and not setup.adaptivity:
-                self.name = "collocation"
-            rate = {"mc": 1.0, "mlmc": 1.0, "collocation": 2 * BEST_RATE}.get(self.name, SobolPoints.rate)
-            levels = {"auto": range(1, 6), "mlmc": range(2, 6), "mlqmc": range(2, 6)}.get(
-                self.name, range(1, 2)
-            )
-            self.pilot = Pilot(ladder, self.goal, self.probes, source, rate, levels)
-        elif self.name in ("mlmc", "mlqmc"):
-            self.chosen = CaseLadder(setup, self.models).levels(
-                min(table.levels or LEVELS, self._samples // 2) or 1
-            )
-        else:
-            self.chosen = [self.models.get(Discretisation.of(setup))]
-            if self.name == "auto":
-                self.name = "mc" if self._samples < FEWEST_SOBOL else "qmc"
-        if self.chosen:
-            self.models.adopt(self.chosen[-1])
-
-    @property
-    def _samples(self) -> int:
-        return self.table.samples or 0
+            self.pilot = self._pilot(self.goal)
+            return
+        if self.name == "auto":
+            self.name = "mc" if (table.samples or 0) < FEWEST_SOBOL else "qmc"
+        count = (
+            min(table.levels or LEVELS, (table.samples or 0) // 2) if self.name in ("mlmc", "mlqmc") else 1
+        )
+        own = Discretisation.of(setup)
+        self.chosen = CaseLadder(setup, self.models).levels(count) if count > 1 else [self.models.get(own)]
+        self.models.adopt(self.chosen[-1])
 
     @property
     def is_plain(self) -> bool:
@@ -90,18 +79,57 @@ class Method:
             self.models.adopt(attempt.findings.terms[-1].fine.model)
         return attempt
 
+    def _pilot(self, goal: Goal) -> Pilot:
+        ladder = CaseLadder(self.setup, self.models)
+        first = ladder.model(0, ladder.first_modes)
+        sobol_reach = np.sqrt(self.models.log_variance) * goal.most_samples ** (-SobolPoints.rate / 2)
+        if goal.tolerance < sobol_reach and self._grid_would_do(first, goal, goal.most_samples):
+            self.name = "collocation"
+        rates = {"mc": RandomPoints.rate, "mlmc": RandomPoints.rate, "collocation": 2 * collocation.BEST_RATE}
+        fewest = 2 if self.name in ("mlmc", "mlqmc") else 1
+        most = MOST_LEVELS if self.name in ("auto", "mlmc", "mlqmc") else 1
+        rate = rates.get(self.name, SobolPoints.rate)
+        return Pilot(ladder, goal, self.probes, self.source, rate, range(fewest, most + 1))
+
+    def _grid_would_do(self, model: Model, goal: Goal, points: float) -> bool:
+        """Whether `auto` may take a sparse grid. A mesh that follows the sample makes the outputs rough."""
+        is_free = self.name == "auto" and self.setup.adaptivity is None
+        return is_free and collocation.suffices(self._strengths(model), goal.tolerance, points)
+
+    def _choose(self, plan: Plan, goal: Goal) -> tuple[str, list[Model]]:
+        finest = plan.models[-1]
+        points = min(plan.work / (GRID_ADVANTAGE * finest.cost), goal.most_samples / GRID_ADVANTAGE)
+        if not plan.limit and self._grid_would_do(finest, goal, points):
+            return "collocation", [finest]
+        return self.name if self.name != "auto" else "qmc" if len(plan.models) == 1 else "mlqmc", plan.models
+
     def _run_fixed(self) -> Attempt:
-        sampler = self._sampler(self.chosen)
+        sampler = self._sampler(self.name, self.chosen)
         if isinstance(sampler, Collocation):
             return Attempt(self.name, sampler.sample(sampler.grid(self.table.samples, self.table.level)))
-        return Attempt(self.name, sampler.sample(self._samples))
+        assert self.table.samples
+        return Attempt(self.name, sampler.sample(self.table.samples))
+
+    def _run_to(self, goal: Goal) -> Attempt:
+        known = None
+        for _ in range(ATTEMPTS):
+            plan = self.pilot.plan(known)
+            name, models = self._choose(plan, goal)
+            findings = self._sampler(name, models).sample_to(goal, plan.bias, np.flatnonzero(~plan.vanishing))
+            known = findings.estimate
+            is_done = np.hypot(known.standard_error, plan.bias) <= goal.allowed(known, plan.bias)
+            if plan.limit or (is_done | plan.vanishing).all():
+                break
+            if findings.limit and not goal.is_barred_by(known, plan.bias, np.flatnonzero(~plan.vanishing)):
+                break
+        return Attempt(name, findings, plan)
 
     def _run_only(self, indices: Ints) -> Attempt:
         """These samples of every level, with no more before them than the pilot."""
-        models = self.pilot.plan().models if self.goal else self.chosen
-        families: list[Points] = [self._points(level) for level in range(len(models))]
+        name, models = self._choose(self.pilot.plan(), self.goal) if self.goal else (self.name, self.chosen)
+        families: list[Points] = [self._points(name, level) for level in range(len(models))]
         count = self.table.samples or MAX_SAMPLES
-        if isinstance(sampler := self._sampler(models), Collocation):
+        if isinstance(sampler := self._sampler(name, models), Collocation):
             most = min(4 * int(indices[-1]) + 100, MAX_POINTS) if self.goal else self.table.samples
             families[0] = grid = sampler.grid(most, None if self.goal else self.table.level)
             count = len(grid)
@@ -110,30 +138,18 @@ class Method:
                 f"sampling.only: there is no sample {indices[-1]}, since the last is {count - 1}"
             )
         selected = Levels(models, lambda level: Selected(families[level], indices), self.source)
-        return Attempt(self._name_for(models), selected.findings([len(indices)] * len(models)))
+        return Attempt(name, selected.findings([len(indices)] * len(models)))
 
-    def _name_for(self, models: list[Model]) -> str:
-        return self.name if self.name != "auto" else "qmc" if len(models) == 1 else "mlqmc"
+    def _sampler(self, name: str, models: list[Model]) -> Levels | Collocation:
+        if name == "collocation":
+            return Collocation(models[0], self._strengths(models[0]), self.probes, self.source)
+        return Levels(models, lambda level: self._points(name, level), self.source)
 
-    def _run_to(self, goal: Goal) -> Attempt:
-        known = None
-        for _ in range(ATTEMPTS):
-            plan = self.pilot.plan(known)
-            findings = self._sampler(plan.models).sample_to(goal, plan.bias, np.flatnonzero(~plan.vanishing))
-            known = findings.estimate
-            within = np.hypot(known.standard_error, plan.bias) <= goal.allowed(known, plan.bias)
-            if plan.limit or findings.limit or (within | plan.vanishing).all():
-                break
-        return Attempt(self._name_for(plan.models), findings, plan)
+    def _strengths(self, model: Model) -> Floats:
+        return self.models.log_variance * self.models.truncated(model.modes).weights
 
-    def _sampler(self, models: list[Model]) -> Levels | Collocation:
-        if self.name != "collocation":
-            return Levels(models, self._points, self.source)
-        strengths = self.models.log_variance * self.models.truncated(models[0].modes).weights
-        return Collocation(models[0], strengths, self.probes, self.source)
-
-    def _points(self, level: int) -> Scattered:
-        if self.name in ("mc", "mlmc"):
+    def _points(self, name: str, level: int) -> Scattered:
+        if name in ("mc", "mlmc"):
             return RandomPoints(self.table.seed, level)
         replicates = self.table.replicates or (REPLICATES_TO_TOLERANCE if self.goal else REPLICATES)
         return SobolPoints(self.table.seed, level, replicates)

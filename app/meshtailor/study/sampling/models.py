@@ -78,7 +78,7 @@ class Discretisation:
     def cost(self) -> float:
         """Seconds a sample, fitted to the solvers. Only the ratios between discretisations matter much."""
         size = self.size
-        seconds = 1.5e-5 + 2e-7 * size + (2e-9 * size**1.5 if self.mesh.dim == 2 else 0)
+        seconds = 4e-5 + 4e-7 * size + (2.5e-9 * size**1.5 if self.mesh.dim == 2 else 0)
         if isinstance(self.problem, Elasticity):
             seconds *= 100 if self.problem.rubber else 5
         if isinstance(self.adaptivity, Refinement):
