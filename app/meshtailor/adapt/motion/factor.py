@@ -3,15 +3,18 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from meshtailor.fields import Floats
+from meshtailor.fields import Floats, Ints
 from meshtailor.parallel import Comm
+from meshtailor.physics.batch.lanes import from_lanes, load, multiply_add, splat, store, to_lanes
 from meshtailor.physics.linear import Kind, LinearSolver, petsc_matrix
 from meshtailor.problem import SolverOptions
 
-#: Up to this size, substituting for eight samples at once is several times faster than MUMPS.
-_LANES_UP_TO = 20_000
+#: Beyond this size MUMPS factorises much sooner than SuperLU, and in less memory.
+_LANES_UP_TO = 100_000
 
 
 def factorise(
@@ -42,21 +45,36 @@ class PetscFactor:
 
 
 class LanesFactor:
-    """The same for a small positive definite matrix on one rank, by the solver of the sample batches."""
+    """The same for a positive definite matrix on one rank: LDLᵀ, applied to eight loads at once."""
 
     def __init__(self, matrix: Any) -> None:
-        from meshtailor.physics.batch import lanes, solver  # importing them compiles their kernels
-
-        lower, self._lanes = sparse.tril(matrix.tocsr(), format="coo"), lanes
-        self._solver = solver.BatchSolver(lower.row, lower.col, np.zeros(matrix.shape[0], dtype=bool), True)
-        self._solver.factorise(lanes.to_lanes(lower.data[None], 1))
+        lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        lower = -sparse.tril(lu.L, -1, format="csc")
+        order, indices = np.argsort(lu.perm_c).astype(np.uint32), lower.indices
+        self._parts = order, lower.indptr.astype(np.uint32), order[indices], lower.data, 1 / lu.U.diagonal()
 
     def solve(self, loads: Floats) -> Floats:
-        solutions = self._solver.substitute(self._lanes.to_lanes(loads, len(loads)))
-        return np.ascontiguousarray(self._lanes.from_lanes(solutions, len(loads)))
+        x = to_lanes(loads, len(loads))
+        _substitute(x, *self._parts)
+        return np.ascontiguousarray(from_lanes(x, len(loads)))
 
     def close(self) -> None:
         """There is nothing to free."""
 
 
 type Factor = PetscFactor | LanesFactor
+
+
+@njit(cache=True)
+def _substitute(x: Floats, order: Ints, starts: Ints, rows: Ints, entries: Floats, inverses: Floats) -> None:
+    """Overwrite loads with solutions. Column j of −L belongs to unknown order[j]; `inverses` is 1/D."""
+    for base in range(0, len(x) * len(order), len(order)):
+        for j in range(len(order)):
+            known = load(x, base + order[j])
+            for k in range(starts[j], starts[j + 1]):
+                store(x, base + rows[k], multiply_add(splat(entries[k]), known, load(x, base + rows[k])))
+        for j in range(len(order) - 1, -1, -1):
+            total = splat(inverses[j]) * load(x, base + order[j])
+            for k in range(starts[j], starts[j + 1]):
+                total = multiply_add(splat(entries[k]), load(x, base + rows[k]), total)
+            store(x, base + order[j], total)

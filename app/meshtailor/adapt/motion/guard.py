@@ -1,9 +1,10 @@
 """Keeping a motion from inverting, flattening or overstretching any cell."""
 
 import numpy as np
+from numba import njit
 
 from meshtailor.adapt.motion.sliding import Sliding
-from meshtailor.fields import Bools, Floats
+from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mapping import curved_cells, curved_rows, smallest_jacobians
 from meshtailor.meshing.mesh import TriangleMesh
 
@@ -23,17 +24,17 @@ class Guard:
     def __init__(self, sliding: Sliding, max_stretch: float | None = None) -> None:
         self.sliding, mesh = sliding, sliding.mesh
         self.largest_area = (max_stretch or np.inf) ** 2 * (1 + 1e-9)
-        self._corners = np.ascontiguousarray(mesh.cells.T)
-        # With points as complex numbers, F maps z to αz + βz̄.
-        first, second = self._sides(mesh.points[None])
-        weights = np.array([second, -first]) / (4j * mesh.areas)
-        self._alpha, self._beta = weights.conj(), weights
+        self._cells = np.ascontiguousarray(mesh.cells, dtype=np.uint32)
+        self._inverses = inverse_maps(mesh)
         self._curved = curved_cells(mesh)
         self._fullness = self._curved_fullness(np.zeros((1, sliding.size)), mesh.points[None])
 
     def allows(self, q: Floats) -> Bools:
         points = self.sliding.points(q)
-        allowed = np.array([self._keeps_shapes(sample[None]) for sample in points], dtype=bool)
+        allowed = np.array(
+            [_keeps_shapes(sample, self._cells, self._inverses, self.largest_area) for sample in points],
+            dtype=bool,
+        )
         if len(self._curved) and allowed.any():
             fullness = self._curved_fullness(q[allowed], points[allowed])
             allowed[allowed] = (fullness >= _CURVED_SHARE * self._fullness).all(axis=1)
@@ -49,19 +50,6 @@ class Guard:
             scales[failing] = scale
             failing = failing[~self.allows(scale * q[failing])]
         return np.where(scales[:, None] > 0, scales[:, None] * q, 0.0), scales
-
-    def _sides(self, points: Floats) -> tuple[Floats, Floats]:
-        a, b, c = np.ascontiguousarray(points, dtype=float).view(complex).ravel()[self._corners]
-        return b - a, c - a
-
-    def _keeps_shapes(self, points: Floats) -> bool:
-        first, second = self._sides(points)
-        alpha = self._alpha[0] * first + self._alpha[1] * second
-        beta = self._beta[0] * first + self._beta[1] * second
-        conformal, shear = alpha.real**2 + alpha.imag**2, beta.real**2 + beta.imag**2
-        area = conformal - shear
-        sized = area.min() >= SMALLEST_AREA and area.max() <= self.largest_area
-        return bool(sized and (conformal + shear <= LARGEST_DISTORTION * area).all())
 
     def _curved_fullness(self, q: Floats, points: Floats) -> Floats:
         """Smallest Jacobian over straight area (batch, curved cells), from one mesh of all the copies."""
@@ -79,3 +67,28 @@ class Guard:
             curves=mesh.curves,
         )
         return (smallest_jacobians(copies) / copies.areas).reshape(len(q), -1)
+
+
+def inverse_maps(mesh: TriangleMesh) -> Floats:
+    """The matrices (cells, 2, 2) that take the straight-sided cells to the reference cell."""
+    sides = mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]]
+    return np.ascontiguousarray(np.linalg.inv(sides.swapaxes(1, 2)))
+
+
+@njit(cache=True)
+def _keeps_shapes(points: Floats, cells: Ints, inverses: Floats, largest_area: float) -> bool:
+    for cell in range(len(cells)):
+        a, b, c = cells[cell, 0], cells[cell, 1], cells[cell, 2]
+        fx, fy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
+        gx, gy = points[c, 0] - points[a, 0], points[c, 1] - points[a, 1]
+        sx, sy, tx, ty = (
+            inverses[cell, 0, 0],
+            inverses[cell, 0, 1],
+            inverses[cell, 1, 0],
+            inverses[cell, 1, 1],
+        )
+        xx, xy, yx, yy = fx * sx + gx * tx, fx * sy + gx * ty, fy * sx + gy * tx, fy * sy + gy * ty
+        area, norm = xx * yy - xy * yx, xx * xx + xy * xy + yx * yx + yy * yy
+        if not (SMALLEST_AREA <= area <= largest_area and norm <= 2 * LARGEST_DISTORTION * area):
+            return False
+    return True

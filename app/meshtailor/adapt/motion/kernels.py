@@ -17,7 +17,7 @@ FX, FY, GX, GY, S, T = range(6)
 SLOPES, ERROR, PENALTY, AREA, DISTORTION, TERMS = 6, 12, 13, 14, 15, 16
 _LONGEST_WALK = 2000
 _ON_SIDE = 1e-9
-_OPTIONS = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _F3, _F2, _WALK = "f8[:, :, ::1]", "f8[:, ::1]", "i4[::1], i4[:, ::1], f8[:, ::1]"
 
 
@@ -84,16 +84,17 @@ def errors(
         w0, w1, w2 = gx * agx + gy * agy, fx * agx + fy * agy, fx * afx + fy * afy
         e0 = e1 = e2 = by_fx = by_fy = by_gx = by_gy = by_s = by_t = zero
         for first in range(at + TERMS, at + table.shape[1], 3 * n):  # each component of u
+            for term in range(first, first + 3 * n, 3):
+                store(table, term, load(table, term) + s * load(table, term + 1) + t * load(table, term + 2))
             for i in range(n):  # Horner's rule for the value, and its slopes in x, y, s and t
                 along_f, along_g = splat(directions[i, 0]), splat(directions[i, 1])
                 x, y = along_f * fx + along_g * gx, along_f * fy + along_g * gy
-                d = dx = dy = ds = dt = lower = zero
-                power = splat(1.0)
-                for j in range(n):
-                    term_s, term_t = load(table, first + 3 * j + 1), load(table, first + 3 * j + 2)
-                    term = load(table, first + 3 * j) + s * term_s + t * term_t
-                    dx, dy = dx * x + d, dy * x + term * lower
-                    d, ds, dt = d * x + term * power, ds * x + term_s * power, dt * x + term_t * power
+                d, ds, dt = load(table, first), load(table, first + 1), load(table, first + 2)
+                dx, dy, power, lower = zero, zero, y, splat(1.0)
+                for term in range(first + 3, first + 3 * n, 3):
+                    dx, dy = dx * x + d, dy * x + load(table, term) * lower
+                    d = d * x + load(table, term) * power
+                    ds, dt = ds * x + load(table, term + 1) * power, dt * x + load(table, term + 2) * power
                     lower, power = lower * y + power, power * y
                 store(work, 5 * i, d)
                 store(work, 5 * i + 1, dx)

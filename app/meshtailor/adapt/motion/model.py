@@ -13,6 +13,7 @@ from scipy import sparse
 
 from meshtailor.adapt.motion import kernels
 from meshtailor.adapt.motion.descent import Objective
+from meshtailor.adapt.motion.guard import inverse_maps
 from meshtailor.adapt.motion.recovery import EQUILATERAL, Recovery
 from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.fields import Floats
@@ -32,8 +33,7 @@ class ErrorModel:
         links, fans = topology(mesh), recovery.fans.ravel()
         neighbours = np.where(links.rows[links.cell_edges] < 0, links.neighbours, -1)
         self._links = np.ascontiguousarray(np.hstack([mesh.cells, recovery.fans, neighbours]), dtype=np.int32)
-        origins = mesh.points[mesh.cells[:, 0]]
-        inverses = np.linalg.inv((mesh.points[mesh.cells[:, 1:]] - origins[:, None]).swapaxes(1, 2))
+        origins, inverses = mesh.points[mesh.cells[:, 0]], inverse_maps(mesh)
         self._maps = np.ascontiguousarray(np.hstack([origins, inverses.reshape(-1, 4)]))
         self._inverses = to_lanes(inverses.reshape(-1, 4), len(origins))
         (xx, xy), (yx, yy) = anisotropy / np.trace(anisotropy)

@@ -32,13 +32,14 @@ class Sliding:
         speeds = np.hypot(*tangents.T)
         rows = (2 * np.r_[free, vertices][:, None] + [0, 1]).ravel()
         entries = np.r_[np.ones(2 * len(free)), (tangents / speeds[:, None]).ravel()]
+        unknowns = np.r_[np.arange(2 * len(free)), np.repeat(columns, 2)]
         #: Small displacements (x and y of each vertex in turn) for each unknown.
-        self.basis = sparse.csr_array(
-            (entries, (rows, np.r_[np.arange(2 * len(free)), np.repeat(columns, 2)])),
-            shape=(mesh.points.size, self.size),
-        )
+        self.basis = sparse.csr_array((entries, (rows, unknowns)), shape=(mesh.points.size, self.size))
         self._owners = np.r_[np.repeat(free, 2), vertices]
-        self._transposed = self.basis.T.tocsr()
+        # Each coordinate follows at most one unknown, so gathers do the work of products with the basis.
+        self._unknown, self._share = np.zeros(mesh.points.size, dtype=np.intp), np.zeros(mesh.points.size)
+        self._unknown[rows], self._share[rows] = unknowns, entries
+        self._rows, self._first_slider = rows, 2 * len(free)
         labels = mesh.edge_labels[ends[:, 0] // 2]
         self._on_curves = [
             _CurveVertices(mesh, label, vertices[on], ends[on], columns[on], speeds[on])
@@ -52,7 +53,10 @@ class Sliding:
 
     def points(self, q: Floats) -> Floats:
         """Positions: (batch, vertices, 2)."""
-        points = np.add((self.basis @ q.T).T, self.mesh.points.ravel(), order="C").reshape(len(q), -1, 2)
+        flat = q.take(self._unknown, axis=1) if self.size else np.zeros((len(q), len(self._share)))
+        flat *= self._share
+        flat += self.mesh.points.ravel()
+        points = flat.reshape(len(q), -1, 2)
         for part in self._on_curves:
             points[:, part.vertices] = part.curve(part.parameters(q)) + part.misfit
         return points
@@ -66,7 +70,9 @@ class Sliding:
 
     def gradient(self, q: Floats, by_point: Floats) -> Floats:
         """The gradient in q of a function whose gradient in the positions is `by_point`."""
-        gradient = np.ascontiguousarray((self._transposed @ by_point.reshape(len(q), -1).T).T)
+        gathered, first = by_point.reshape(len(q), -1).take(self._rows, axis=1), self._first_slider
+        sliding = gathered[:, first:] * self._share[self._rows[first:]]
+        gradient = np.hstack([gathered[:, :first], sliding[:, 0::2] + sliding[:, 1::2]])
         for part in self._on_curves:
             along = np.vecdot(by_point[:, part.vertices], part.curve(part.parameters(q), 1))
             gradient[:, part.columns] = along / part.speeds

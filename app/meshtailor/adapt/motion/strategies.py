@@ -23,12 +23,12 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import reference_nodes
 from meshtailor.parallel import Comm
 from meshtailor.physics.diffusion.solve import solve_diffusion
-from meshtailor.physics.forms import compiling
 from meshtailor.problem import Diffusion, Problem
 from meshtailor.solution import Sites, Solution
+from meshtailor.stopwatch import compiling
 
 #: Steps on the error model. More would fit the mesh to the faults of the recovered derivatives.
-MODEL_STEPS = 4
+MODEL_STEPS = 2
 #: The length of the first of them, for an error of 1 and a mover whose energy is the mean squared strain.
 MODEL_RATE = 0.08
 ENERGY_STEPS = 30
@@ -74,7 +74,7 @@ class Strategy:
             for i in np.flatnonzero(q.any(axis=1)).tolist():  # no motion means no error to lower
                 objective, steps = self._energy.objective(material_of(problems(i))), self._motion.steps
                 start, steps = q[i : i + 1], ENERGY_STEPS if steps is None else steps
-                q[i] = descend(objective, self._energy_mover.solve, start, steps, _FIRST_ENERGY_STRAIN)[0]
+                q[i] = descend(objective, self._energy_mover.solve, start, steps, _FIRST_ENERGY_STRAIN)[0][0]
         return q, scales
 
     def close(self) -> None:
@@ -116,7 +116,10 @@ class Strategy:
                 model.objective(mean.predict(materials), stiffness),
                 np.zeros((len(values), self.sliding.size)),
             )
-            return descend(objective, self._mover.solve, rest, MODEL_STEPS, _FIRST_MODEL_STRAIN, MODEL_RATE)
+            q, step = descend(
+                objective, self._mover.solve, rest, MODEL_STEPS, _FIRST_MODEL_STRAIN, MODEL_RATE
+            )
+            return q + step * self._guard.allows(q + step)[:, None]
 
         return rule
 
