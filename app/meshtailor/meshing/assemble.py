@@ -78,7 +78,9 @@ def _used_points(raw: RawMesh, dim: int, source: str) -> Floats:
     for axis in range(dim, used.shape[1]):
         if high[axis] - low[axis] > _FLAT * (high - low).max():
             fault = (
-                "is not flat in the x-y plane" if dim == 2 else "holds no triangles, and is no interval of x"
+                "is not flat in the x-y plane"
+                if dim == 2
+                else "holds lines but no triangles (Gmsh saves only surfaces that are in a Physical Surface)"
             )
             raise InputError(f"{source} {fault}: {'xyz'[axis]} runs from {low[axis]:.6g} to {high[axis]:.6g}")
     return np.ascontiguousarray(raw.points[:, :dim], dtype=float)

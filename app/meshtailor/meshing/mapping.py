@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mesh import SIDES, Mesh, TriangleMesh
-from meshtailor.meshing.topology import topology
+from meshtailor.meshing.topology import by_value, topology
 
 _EPSILON = float(np.finfo(float).eps)
 _BARYCENTRIC_GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
@@ -52,10 +52,7 @@ def edge_map(mesh: TriangleMesh, s: Floats, rows: Ints | None = None) -> tuple[F
 def _offsets(mesh: TriangleMesh, rows: Ints, s: Floats) -> tuple[Floats, Floats]:
     """D(s) and D′(s), of shape (2, rows, q). They vanish on straight pieces."""
     offset, slope = np.zeros((2, 2, *s.shape))
-    labels = mesh.edge_labels[rows]
-    order = np.argsort(labels, kind="stable")
-    present, first = np.unique(labels[order], return_index=True)
-    for label, chosen in zip(present.tolist(), np.split(order, first[1:]), strict=False):
+    for label, chosen in by_value(mesh.edge_labels[rows]) if mesh.curves else ():
         if label not in mesh.curves:
             continue
         curve, ends = mesh.curves[label], mesh.edge_parameters[rows[chosen]]

@@ -1,12 +1,12 @@
 """A mesh as a file or another program gives it, before any check."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mesh import Curve
+from meshtailor.meshing.topology import by_value
 
 
 class Tagged(NamedTuple):
@@ -43,12 +43,6 @@ class RawMesh:
     side_nodes: Floats | None = None
 
 
-def tagged_by_value(values: Ints, members: Ints, names: dict[int, str] | None = None) -> list[Tagged]:
+def tagged_by_value(values: Ints, members: Ints, names: Mapping[int, str] | None = None) -> list[Tagged]:
     """One group for each distinct value, of the members that have it."""
-    order = np.argsort(values, kind="stable")
-    tags, first = np.unique(values[order], return_index=True)
-    parts = np.split(members[order], first[1:])
-    return [
-        Tagged(int(tag), (names or {}).get(tag), part)
-        for tag, part in zip(tags.tolist(), parts, strict=False)
-    ]
+    return [Tagged(int(tag), (names or {}).get(tag), members[rows]) for tag, rows in by_value(values)]

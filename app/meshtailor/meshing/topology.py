@@ -114,6 +114,13 @@ def clusters(count: int, pairs: Ints) -> Ints:
     return connected_components(graph, directed=False)[1]
 
 
+def by_value(values: Ints) -> list[tuple[int, Ints]]:
+    """Each distinct value, in increasing order, with the indices where it occurs."""
+    order = np.argsort(values, kind="stable")
+    distinct, first = np.unique(values[order], return_index=True)
+    return list(zip(distinct.tolist(), np.split(order, first[1:]), strict=False))
+
+
 def corner_vertices(mesh: TriangleMesh) -> Ints:
     """The vertices that no mesh change may move: where a label ends, meets another, or closes on itself."""
     ends, labels = mesh.edges.ravel(), np.repeat(mesh.edge_labels, 2)
