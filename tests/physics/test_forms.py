@@ -40,9 +40,9 @@ def test_two_jobs_share_a_cache_that_a_killed_job_left_locked(tmp_path, cache_in
     result = mpirun(2, __file__, env={"XDG_CACHE_HOME": str(tmp_path)}, timeout=120)
     assert result.returncode == 0, result.stderr
     assert list(tmp_path.rglob("*.c.cached")) == [marker]
-    before = forms.compile_seconds()
+    before = marker.stat().st_mtime_ns
     forms.compile_kernel(area_form())
-    assert forms.compile_seconds() == before
+    assert marker.stat().st_mtime_ns == before
 
 
 def test_cache_that_cannot_be_written_is_not_needed(tmp_path, cache_in):

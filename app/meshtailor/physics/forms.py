@@ -6,9 +6,7 @@ import hashlib
 import shutil
 import sysconfig
 import tempfile
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,22 +23,7 @@ from meshtailor.errors import MeshtailorError
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.distribute import Distributed
 from meshtailor.parallel import Comm, collectively
-
-_seconds = 0.0
-
-
-def compile_seconds() -> float:
-    """The time that this process has spent compiling, or waiting while another did."""
-    return _seconds
-
-
-@contextmanager
-def compiling() -> Iterator[None]:
-    """Count the block in `compile_seconds`."""
-    global _seconds
-    start = time.perf_counter()
-    yield
-    _seconds += time.perf_counter() - start
+from meshtailor.stopwatch import compiling
 
 
 def compile_form(form: ufl.Form, **keywords: Any) -> Any:
@@ -70,15 +53,14 @@ def _compiled(form: ufl.Form, comm: Comm) -> dict[str, Any]:
     shared = options.pop("cache_dir") / "meshtailor"
     build = (ffcx.__version__, ffcx.get_options(), options, sysconfig.get_config_vars("SOABI", "CFLAGS"))
     name = hashlib.sha256(f"{form.signature()}{build}".encode()).hexdigest()[:32]
-    with collectively(comm):
+    with compiling(), collectively(comm):
         folder = shared / name
         if not _is_ready(folder):
-            with compiling():
-                try:
-                    _compile_in(folder, form)
-                except OSError:  # the cache is read-only or full, or its file system has no locks
-                    folder = _private_cache() / name
-                    _compile_in(folder, form)
+            try:
+                _compile_in(folder, form)
+            except OSError:  # the cache is read-only or full, or its file system has no locks
+                folder = _private_cache() / name
+                _compile_in(folder, form)
     return {"cache_dir": folder}
 
 

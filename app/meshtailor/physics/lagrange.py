@@ -6,7 +6,7 @@ The basis and the geometry are those of DOLFINx on the distributed mesh; the num
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import basix
@@ -22,6 +22,7 @@ from meshtailor.meshing.topology import topology
 CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 #: Data that may jump across an edge are taken this far inside the cell, in lengths of the edge.
 _INSIDE = 1e-12
+_REMEMBERED_SIZE = 256
 
 
 @cache
@@ -38,10 +39,20 @@ def quadrature_rule(degree: int, dim: int = 2) -> tuple[Floats, Floats]:
 
 
 def tabulate(degree: int, reference: Floats, derivatives: int = 0) -> Floats:
-    """The basis at points (*n, dim), and then its first derivatives if asked for: (1 + dim, *n, k)."""
-    element = lagrange_element(degree, reference.shape[-1])
-    table = element.tabulate(derivatives, np.ascontiguousarray(reference).reshape(-1, reference.shape[-1]))
-    return table.reshape(len(table), *reference.shape[:-1], element.dim)
+    """The basis at points (*n, dim), and then its first derivatives if asked for: (1 + dim, *n, k).
+
+    Small tables are remembered, so do not write to the result.
+    """
+    reference = np.ascontiguousarray(reference, dtype=float)
+    tabulator = _remembered if reference.size <= _REMEMBERED_SIZE else _remembered.__wrapped__
+    return tabulator(degree, reference.tobytes(), reference.shape, derivatives)
+
+
+@lru_cache(maxsize=128)
+def _remembered(degree: int, points: bytes, shape: tuple[int, ...], derivatives: int) -> Floats:
+    element = lagrange_element(degree, shape[-1])
+    table = element.tabulate(derivatives, np.frombuffer(points).reshape(-1, shape[-1]))
+    return table.reshape(len(table), *shape[:-1], element.dim)
 
 
 def combine(coefficients: Floats, basis: Floats) -> Floats:
@@ -56,6 +67,32 @@ def solve_two(matrix: Floats, right: Floats) -> Floats:
     """Solve 2 × 2 systems (2, 2, ...) with right-hand sides (2, ...)."""
     (a, b), (c, d) = matrix
     return np.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / determinant(matrix)
+
+
+class CellMaps(NamedTuple):
+    """The maps from the reference cell to cells of a batch of geometries.
+
+    In memory the results have the cells innermost, where NumPy's loops are long.
+    """
+
+    degree: int
+    coordinates: Floats  # (batch, 2, nodes of a cell, cells)
+
+    def points(self, reference: Floats) -> Floats:
+        """x, of shape (2, batch, cells, q)."""
+        return self._mapped(tabulate(self.degree, reference)[0], self.coordinates).transpose(1, 0, 3, 2)
+
+    def jacobian(self, reference: Floats) -> Floats:
+        """∂xᵢ/∂ξⱼ, of shape (2, 2, batch, cells, q), with 1 in place of q if the maps are affine."""
+        spans = self.coordinates[:, :, 1:] - self.coordinates[:, :, :1]
+        if self.degree == 1:
+            return spans.transpose(1, 2, 0, 3)[..., None]
+        slopes = tabulate(self.degree, reference, 1)[1:, ..., 1:]
+        return np.stack([self._mapped(slope, spans) for slope in slopes]).transpose(2, 0, 1, 4, 3)
+
+    @staticmethod
+    def _mapped(table: Floats, coordinates: Floats) -> Floats:
+        return table @ coordinates if table.ndim == 2 else np.einsum("cqk,bikc->biqc", table, coordinates)
 
 
 class LagrangeSpace:
@@ -107,18 +144,19 @@ class LagrangeSpace:
             )
         return self._copies[batch]
 
+    def maps(self, nodes: Floats, cells: Ints | None = None) -> CellMaps:
+        numbers = self._cell_nodes_by_node if cells is None else self.cell_nodes[cells].T
+        return CellMaps(self.geometry_degree, nodes.take(numbers, axis=2))
+
+    @cached_property
+    def _cell_nodes_by_node(self) -> Ints:
+        return np.ascontiguousarray(self.cell_nodes.T, dtype=np.intp)
+
     def points(self, nodes: Floats, reference: Floats, cells: Ints | None = None) -> Floats:
-        """x, of shape (2, batch, cells, q)."""
-        basis = tabulate(self.geometry_degree, reference)[0]
-        return combine(self._coordinates(nodes, cells), basis).swapaxes(0, 1)
+        return self.maps(nodes, cells).points(reference)
 
     def jacobian(self, nodes: Floats, reference: Floats, cells: Ints | None = None) -> Floats:
-        """∂xᵢ/∂ξⱼ, of shape (2, 2, batch, cells, q), with 1 in place of q if the map is affine."""
-        coordinates = self._coordinates(nodes, cells).swapaxes(0, 1)
-        if self.geometry_degree == 1:
-            return np.stack([coordinates[..., j, None] - coordinates[..., :1] for j in (1, 2)], axis=1)
-        spans = coordinates - coordinates[..., :1]
-        return np.stack([combine(spans, slope) for slope in tabulate(self.degree, reference, 1)[1:]], axis=1)
+        return self.maps(nodes, cells).jacobian(reference)
 
     def check_upright(self, nodes: Floats) -> None:
         """Raise SolveError if a cell of one geometry is inverted. DOLFINx would take |det J| in silence."""
@@ -134,9 +172,6 @@ class LagrangeSpace:
         local = local - local[..., :1]
         slopes = np.stack([combine(local, slope) for slope in tabulate(self.degree, reference, 1)[1:]])
         return solve_two(self.jacobian(nodes, reference, cells).swapaxes(0, 1), slopes)
-
-    def _coordinates(self, nodes: Floats, cells: Ints | None) -> Floats:
-        return nodes.take(self.cell_nodes if cells is None else self.cell_nodes[cells], axis=2)
 
     def dof_integrals(self, nodes: Floats, cells: Ints | None = None) -> Floats:
         """∫φ over the cells, for every basis function: (batch, size)."""

@@ -1,6 +1,7 @@
 """Values of finite element functions at points that stay put while the mesh moves."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,44 +14,50 @@ from meshtailor.physics.lagrange import LagrangeSpace, solve_two, tabulate
 _NEWTON_STEPS = 6
 
 
+class Located(NamedTuple):
+    """Where points lie in a batch of geometries."""
+
+    cells: Ints  # (batch, n)
+    barycentric: Floats  # (batch, n, 3), with the cell's sides taken straight
+
+
 class Probes:
-    """Fixed points (n, 2) at which functions of the space are read, each near one of `cells`."""
+    """Fixed points (n, 2) at which functions of the space are read, and their `cells` in its mesh.
+
+    A point between a curve and its interpolant takes the value that its cell's polynomial has there.
+    """
 
     def __init__(self, space: LagrangeSpace, points: Floats, cells: Ints) -> None:
         self.space, self.points, self.cells = space, points, cells
 
+    def read(self, values: Floats, nodes: Floats, located: Located | None = None) -> Floats:
+        """Functions (batch, size) at the points: (batch, n). Moved geometries need `located`."""
+        if located is None:
+            return (self._unmoved @ values.T).T
+        dofs = self.space.dofs.take(located.cells, axis=0)
+        local = np.stack([sample.take(own) for sample, own in zip(values, dofs, strict=True)])
+        return (local * self._basis(nodes, located)) @ np.ones(dofs.shape[-1])
+
     @cached_property
     def _unmoved(self) -> sparse.csr_array:
-        basis = tabulate(self.space.degree, self._pull_back(self.space.nodes, self.cells[None]))[0, 0]
-        rows = (
-            basis.ravel(),
-            self.space.dofs[self.cells].ravel(),
-            np.arange(0, basis.size + 1, basis.shape[1]),
-        )
-        return sparse.csr_array(rows, shape=(len(basis), self.space.size))
+        space = self.space
+        corners = space.mesh.points[space.mesh.cells[self.cells]].T
+        xi, eta = solve_two(corners[:, 1:] - corners[:, :1], self.points.T - corners[:, 0])
+        located = Located(self.cells[None], np.column_stack([1 - xi - eta, xi, eta])[None])
+        basis = self._basis(space.nodes, located)[0]
+        rows = basis.ravel(), space.dofs[self.cells].ravel(), np.arange(0, basis.size + 1, basis.shape[1])
+        return sparse.csr_array(rows, shape=(len(basis), space.size))
 
-    def read(self, values: Floats, nodes: Floats, cells: Ints | None = None) -> Floats:
-        """Functions (batch, size) at the points. In moved geometries, `cells` (batch, n) hold the points."""
-        if cells is None:
-            return (self._unmoved @ values.T).T
-        basis = tabulate(self.space.degree, self._pull_back(nodes, cells))[0]
-        samples = np.arange(len(values))[:, None, None]
-        return np.einsum("bnk,bnk->bn", values[samples, self.space.dofs[cells]], basis)
-
-    def _pull_back(self, nodes: Floats, cells: Ints) -> Floats:
-        """Reference coordinates (batch, n, 2). Between a curve and its interpolant they extrapolate."""
-        space, samples = self.space, np.arange(len(cells))[:, None, None]
-        corners = nodes[samples, :, space.mesh.cells[cells]].transpose(3, 2, 0, 1)
-        targets = self.points.T[:, None] - corners[:, 0]
-        reference = solve_two(corners[:, 1:] - corners[:, :1], targets)
+    def _basis(self, nodes: Floats, located: Located) -> Floats:
+        space, (cells, barycentric) = self.space, located
+        if space.degree == 1:
+            return barycentric
+        reference = barycentric[..., 1:].copy()
         if space.geometry_degree > 1:
             sample, point = np.nonzero(np.isin(cells, curved_cells(space.mesh)))
             spans = nodes[sample[:, None], :, space.cell_nodes[cells[sample, point]]]
-            spans -= spans[:, :1].copy()
+            targets, spans = (self.points[point] - spans[:, 0]).T, spans - spans[:, :1]
             for _ in range(_NEWTON_STEPS):
-                table = tabulate(space.degree, reference[:, sample, point].T, 1)
-                mapped = np.einsum("dnk,nki->idn", table, spans)
-                reference[:, sample, point] += solve_two(
-                    mapped[:, 1:], targets[:, sample, point] - mapped[:, 0]
-                )
-        return np.moveaxis(reference, 0, -1)
+                mapped = np.einsum("dnk,nki->idn", tabulate(space.degree, reference[sample, point], 1), spans)
+                reference[sample, point] += solve_two(mapped[:, 1:], targets - mapped[:, 0]).T
+        return tabulate(space.degree, reference)[0]

@@ -31,12 +31,18 @@ def empty_lanes(blocks: int, size: int) -> Floats:
 def to_lanes(values: Floats, batch: int) -> Floats:
     """Lanes from values (batch, n), or (1, n) for all samples. Spare lanes repeat the last sample."""
     blocks, size = -(-batch // LANES), values.shape[1]
-    lanes = empty_lanes(blocks, size)
     if len(values) == 1:
-        lanes[:] = values[0].repeat(LANES).reshape(size, LANES)
-    else:
-        padded = values if batch % LANES == 0 else values[np.arange(blocks * LANES).clip(max=batch - 1)]
-        lanes[:] = padded.reshape(blocks, LANES, size).swapaxes(1, 2)
+        return repeated(values.repeat(LANES).reshape(1, size, LANES), batch)
+    padded = values if batch % LANES == 0 else values[np.arange(blocks * LANES).clip(max=batch - 1)]
+    lanes = empty_lanes(blocks, size)
+    lanes[:] = padded.reshape(blocks, LANES, size).swapaxes(1, 2)
+    return lanes
+
+
+def repeated(block: Floats, batch: int) -> Floats:
+    """A copy of lanes for a whole batch. One block is repeated."""
+    lanes = empty_lanes(-(-batch // LANES), block.shape[1])
+    lanes[:] = block
     return lanes
 
 
@@ -54,9 +60,8 @@ _lanes = _Lanes()
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [index])
 
 
@@ -79,15 +84,19 @@ def _llvm(name: str) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Group `index` of a contiguous array of lanes, counted through all of its blocks."""
-    return _lanes(array, index), lambda *call: call[1].load(_address(*call), align=8)
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments), align=8)
+
+    return _lanes(array, types.intp), build
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
 
-    return types.void(array, index, value), build
+    return types.void(array, types.intp, value), build
 
 
 @intrinsic
@@ -118,6 +127,34 @@ def gather(_: Any, array: Any, block: Any, index: Any) -> Any:
 @intrinsic
 def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
     return _lanes(left, right, addend), _llvm("fmuladd")
+
+
+@intrinsic
+def dot(_: Any, left: Any, left_start: Any, right: Any, right_start: Any, count: Any) -> Any:
+    """The sum of the products of two runs of groups."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        runs = [
+            _address(context, builder, kind, *arguments[i : i + 2]) for kind, i in ((left, 0), (right, 2))
+        ]
+        total = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None))
+        with cgutils.for_range(builder, arguments[4]) as loop:
+            terms = [builder.load(builder.gep(run, [loop.index]), align=8) for run in runs]
+            builder.store(_llvm("fmuladd")(context, builder, signature, [*terms, builder.load(total)]), total)
+        return builder.load(total)
+
+    return _lanes(left, types.intp, right, types.intp, types.intp), build
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """array.flat[index] of a contiguous array, without the test for a negative index."""
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.load(builder.gep(data, [arguments[1]]))
+
+    return array.dtype(array, types.intp), build
 
 
 @intrinsic

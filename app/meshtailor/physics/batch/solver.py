@@ -9,7 +9,7 @@ from scipy import sparse
 from meshtailor.errors import SolveError
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.physics.batch import kernels
-from meshtailor.physics.batch.lanes import empty_lanes, from_lanes, to_lanes
+from meshtailor.physics.batch.lanes import LANES, empty_lanes, from_lanes, repeated, to_lanes
 from meshtailor.physics.batch.symbolic import analyse
 from meshtailor.physics.linear import CORRECTION_TOLERANCE, REFINEMENT_STEPS, accepted
 
@@ -36,6 +36,8 @@ class BatchSolver:
             among_free[rows[self._inner]], among_free[columns[self._inner]], len(free)
         )
         self._order, self._size = free[order], len(fixed)
+        self._fixed, self._places = np.flatnonzero(fixed), np.zeros(len(fixed), dtype=np.int64)
+        self._places[self._order] = np.arange(len(free))
         #: Entries in the factors of one sample. Memory is 8 × LANES bytes for each, in every block.
         self.entries = int(self._structure.offsets[-1]) * (1 if definite else 2)
         self._factors = self._values = self._weights = empty_lanes(0, self.entries)
@@ -56,9 +58,7 @@ class BatchSolver:
     @cached_property
     def _sources(self) -> Ints:
         """For each entry of the factors, its entry in the pattern, or −1 for fill."""
-        place = np.empty(self._size, dtype=np.int64)
-        place[self._order] = np.arange(len(self._order))
-        rows, columns = (place[index[self._inner]] for index in self._pattern)
+        rows, columns = (self._places[index[self._inner]] for index in self._pattern)
         positions = self._structure.positions(np.maximum(rows, columns), np.minimum(rows, columns))
         sources = np.full(self.entries, -1)
         sources[positions + (rows < columns) * (self.entries - self._structure.offsets[-1])] = self._inner
@@ -75,20 +75,21 @@ class BatchSolver:
 
     def substitute(self, loads: Floats) -> Floats:
         """Solutions that vanish at the fixed unknowns, unchecked. One factorised block serves any number."""
-        solutions = empty_lanes(*loads.shape[:2])
-        solutions[:] = 0
-        solutions[:, self._order] = self._substituted(loads.take(self._order, axis=1))
-        return solutions
+        return self._spread(self._substituted(loads.take(self._order, axis=1)))
 
     def solve(self, loads: Floats, held: Floats | None = None) -> Answers:
-        """Solutions equal to `held` (or zero) at the fixed unknowns, checked as `LinearSolver` checks."""
-        solutions = np.zeros_like(loads) if held is None else held.copy()
+        """Solutions, checked as `LinearSolver` checks. One block of `loads` or `held` may serve all.
+
+        `held` has the values of the fixed unknowns, and is zero at the others.
+        """
+        batch = LANES * max(len(loads), len(self._values))
         with np.errstate(all="ignore"):
-            residuals = (loads if held is None else loads - self._multiply(held)).take(self._order, axis=1)
-            sizes, changes = _norms(residuals * self._weights), np.inf
-            free = solutions.take(self._order, axis=1) + self._substituted(residuals)
+            lifted = loads if held is None else loads - self._multiply(repeated(held, batch))
+            free = repeated(lifted.take(self._order, axis=1), batch)
+            sizes, changes = _norms(free * self._weights), np.inf
+            self._substituted(free)
             for step in range(REFINEMENT_STEPS + 1):
-                solutions[:, self._order] = free
+                solutions = self._spread(free) if held is None else self._spread(free) + held
                 products = self._multiply(solutions)
                 residuals = (loads - products).take(self._order, axis=1)
                 passed = accepted(
@@ -103,6 +104,14 @@ class BatchSolver:
     def _substituted(self, loads: Floats) -> Floats:
         kernels.substitute(self._factors[: len(self._values)], loads, *self._structure[:4])
         return loads
+
+    def _spread(self, free: Floats) -> Floats:
+        """All unknowns in their own order, from the free ones in the order of elimination."""
+        if not free.size:
+            return np.zeros((len(free), self._size, LANES))
+        whole = free.take(self._places, axis=1)
+        whole[:, self._fixed] = 0
+        return whole
 
     def _multiply(self, x: Floats) -> Floats:
         product = empty_lanes(*x.shape[:2])

@@ -30,7 +30,7 @@ class Structure(NamedTuple):
     row_starts: Ints
     rows: Ints
     offsets: Ints
-    #: (n, 3), by target from `update_starts`: a supernode, and the range of its rows that are the
+    #: (n, 3), by target from `update_starts`: a supernode, and the range in `rows` of its rows that are the
     #: target's columns.
     updates: Ints
     update_starts: Ints
@@ -96,7 +96,7 @@ def _updates(bounds: Ints, row_starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
     sources, targets = nodes.repeat(np.diff(row_starts)), nodes.repeat(np.diff(bounds))[rows]
     begin = np.flatnonzero(np.diff(sources * len(nodes) + targets, prepend=-1))
     end, sources, targets = np.append(begin, len(rows))[1:], sources[begin], targets[begin]
-    runs = np.column_stack([sources, begin - row_starts[sources], end - row_starts[sources]])
+    runs = np.column_stack([sources, begin, end])
     below = sources != targets
     order = np.argsort(targets[below], kind="stable")
     return runs[below][order], _starts(np.bincount(targets[below], minlength=len(nodes)))

@@ -1,6 +1,6 @@
 """The diffusion problem for a batch of conductivities, assembled and factorised in SIMD lanes."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,14 @@ from meshtailor.fields import Bools, Field, Floats, Ints
 from meshtailor.meshing.mapping import determinant
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.physics.batch.assembly import Integral, Pattern
-from meshtailor.physics.batch.lanes import LANES, from_lanes, to_lanes
+from meshtailor.physics.batch.lanes import from_lanes, repeated, to_lanes
 from meshtailor.physics.batch.solver import BatchSolver
 from meshtailor.physics.diffusion.boundary import Boundary
 from meshtailor.physics.diffusion.checks import data_degree, floating_parts
 from meshtailor.physics.diffusion.floating import Floating
 from meshtailor.physics.diffusion.outputs import Solved
 from meshtailor.physics.diffusion.system import cell_data, matrix_kind
-from meshtailor.physics.lagrange import LagrangeSpace, quadrature_rule, scatter, tabulate
+from meshtailor.physics.lagrange import CellMaps, LagrangeSpace, quadrature_rule, scatter, tabulate
 from meshtailor.problem import Diffusion
 from meshtailor.solution import Factors, Sites
 
@@ -41,6 +41,18 @@ def mean_system(mesh: TriangleMesh, problem: Diffusion) -> MeanSystem:
     return BatchedSystem(Boundary(space, problem), floating, data_degree(problem.degree)).mean_system()
 
 
+class _Prepared(NamedTuple):
+    """All of the system that depends on the geometries, but not on the random factor."""
+
+    x: Floats  # (batch, 2, q × cells): where the factor is needed
+    stiffness: Integral
+    metric: Floats
+    upright: Bools  # (batch,): no cell is inverted
+    matrix: Floats  # lanes, without the stiffness
+    load: Floats  # lanes
+    held: Floats | None  # lanes, unless they vanish
+
+
 class BatchedSystem:
     """The equations of `DiffusionSystem`, with the same quadrature, for many samples on one rank."""
 
@@ -59,8 +71,9 @@ class BatchedSystem:
         self.definite = matrix_kind(values, boundary.terms(space.nodes).robin) == "spd"
         self.pattern = Pattern(space.dofs, space.size, self.definite)
         self._integrals = {name: self._integral(name) for name in self._fields}
+        self._edge_sites: dict[bytes, Sites] = {}
         self._robin_slots = self.pattern.slots(boundary.robin_dofs)
-        self._point_regions = space.mesh.regions.repeat(len(self._rule[1]))
+        self._point_regions = np.tile(space.mesh.regions, len(self._rule[1]))
 
     def _unmoved(self, field: Field, x: Floats) -> Floats:
         return field(x[..., :1] if field.piecewise_constant else x, self._regions)
@@ -95,43 +108,57 @@ class BatchedSystem:
         field = self._fields[name]
         return self._unmoved_data[name] if field.piecewise_constant else field(x, self._regions)
 
-    def _stiffness(self, x: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        """The metric J⁻¹ a J⁻ᵀ det J (batch, terms, cells, q), and det J."""
+    def _metric(self, x: Floats, jacobian: Floats, det: Floats) -> Floats:
+        """The entries of J⁻¹ a J⁻ᵀ det J: (batch, terms, cells, q)."""
         (j00, j01), (j10, j11) = jacobian
-        a, det = self._values("conductivity", x), determinant(jacobian)
+        a = self._values("conductivity", x)
         if not self._fields["conductivity"].shape:
-            terms = [j11 * j11 + j01 * j01, j10 * j10 + j00 * j00, -(j11 * j10 + j01 * j00)]
-            return np.stack(terms, axis=1) * (a / det)[:, None], det
-        rows = np.stack([j11, -j01]), np.stack([-j10, j00])
-        wanted = [(0, 0), (1, 1), (0, 1), (1, 0)][: 3 if self._three_terms else 4]
-        return np.stack(
-            [(rows[m][:, None] * a * rows[n]).sum(axis=(0, 1)) / det for m, n in wanted], axis=1
-        ), det
+            scale = a / det
+            terms = [
+                (j11 * j11 + j01 * j01) * scale,
+                (j10 * j10 + j00 * j00) * scale,
+                (j11 * j10 + j01 * j00) * -scale,
+            ]
+        else:
+            rows = np.stack([j11, -j01]), np.stack([-j10, j00])
+            wanted = [(0, 0), (1, 1), (0, 1), (1, 0)][: 3 if self._three_terms else 4]
+            terms = [(rows[m][:, None] * a * rows[n]).sum(axis=(0, 1)) / det for m, n in wanted]
+        return np.stack(terms, axis=1)
 
-    def _other_terms(self, nodes: Floats, jacobian: Floats) -> tuple[Floats, Floats, Floats]:
-        """Lanes of all that the random factor does not touch: matrix, load and held values."""
-        batch, reference, terms = len(nodes), self._data_rule[0], self.boundary.terms(nodes)
+    def _prepare(self, nodes: Floats) -> _Prepared:
+        maps, reference, batch = self.space.maps(nodes), self._rule[0], len(nodes)
+        x, jacobian = maps.points(reference), maps.jacobian(reference)
+        det, terms = determinant(jacobian), self.boundary.terms(nodes)
         robin = terms.robin[..., *self.pattern.pairs(self.space.degree + 1)]
-        robin = robin if robin.size else robin[:1]
-        matrix = to_lanes(scatter(robin, self._robin_slots, len(self.pattern.rows)), batch)
-        load, names = to_lanes(terms.load, batch), [name for name in self._fields if name != "conductivity"]
+        robin = scatter(robin if robin.size else robin[:1], self._robin_slots, len(self.pattern.rows))
+        matrix, load = to_lanes(robin, batch), to_lanes(terms.load, batch)
+        self._add_cell_terms(matrix, load, maps, jacobian, det)
+        if self.floating.count:
+            load = to_lanes(self.floating.balanced(from_lanes(load, batch), self._masses(nodes)), batch)
+        return _Prepared(
+            x.transpose(1, 0, 3, 2).reshape(batch, 2, -1),
+            self._integrals["conductivity"],
+            self._metric(x, jacobian, det),
+            det.min(axis=(1, 2)) > 0,
+            matrix,
+            load,
+            to_lanes(terms.values, batch) if terms.values.any() else None,
+        )
+
+    def _add_cell_terms(
+        self, matrix: Floats, load: Floats, maps: CellMaps, jacobian: Floats, det: Floats
+    ) -> None:
+        """All but the conductivity's. On curved cells the rules are the same, and so is the Jacobian."""
+        names = [name for name in self._fields if name != "conductivity"]
         varying = any(not self._fields[name].piecewise_constant for name in names)
-        x = self.space.points(nodes, reference) if varying else nodes
-        if names and self.space.geometry_degree > 1:
-            jacobian = self.space.jacobian(nodes, reference)
+        x, ((j00, j01), (j10, j11)) = maps.points(self._data_rule[0]) if varying else np.empty(0), jacobian
         for name in names:
             values, target = self._values(name, x), load if name.startswith("source") else matrix
             if self._fields[name].shape:
-                (j00, j01), (j10, j11) = jacobian
-                pulled = np.stack(
-                    [j11 * values[0] - j01 * values[1], j00 * values[1] - j10 * values[0]], axis=1
-                )
-                self._integrals[name].add_to(target, pulled, _ONE)
+                pulled = [j11 * values[0] - j01 * values[1], j00 * values[1] - j10 * values[0]]
+                self._integrals[name].add_to(target, np.stack(pulled, axis=1), _ONE)
             else:
-                self._integrals[name].add_to(target, determinant(jacobian)[:, None], values)
-        if self.floating.count:
-            load = to_lanes(self.floating.balanced(from_lanes(load, batch), self._masses(nodes)), batch)
-        return matrix, load, to_lanes(terms.values, batch)
+                self._integrals[name].add_to(target, det[:, None], values)
 
     def _masses(self, nodes: Floats) -> Floats:
         return self._unmoved_masses if nodes is self.space.nodes else self.floating.masses(nodes)
@@ -141,56 +168,51 @@ class BatchedSystem:
         return self.floating.masses(self.space.nodes)
 
     @cached_property
-    def _at_rest(self) -> tuple[Sites, Integral, Floats, Bools, tuple[Floats, Floats, Floats]]:
-        nodes, reference = self.space.nodes, self._rule[0]
-        x, jacobian = self.space.points(nodes, reference), self.space.jacobian(nodes, reference)
-        metric, det = self._stiffness(x, jacobian)
-        sites = Sites(x.reshape(2, -1), self._point_regions)
-        return (
-            sites,
-            *self._integrals["conductivity"].frozen(metric),
-            (det > 0).all(),
-            self._other_terms(nodes, jacobian),
+    def _at_rest(self) -> tuple[Sites, _Prepared]:
+        prepared = self._prepare(self.space.nodes)
+        stiffness, metric = prepared.stiffness.frozen(prepared.metric)
+        return Sites(prepared.x[0], self._point_regions), prepared._replace(
+            stiffness=stiffness, metric=metric
         )
 
     def mean_system(self) -> MeanSystem:
-        _, stiffness, metric, _, (matrix, load, held) = self._at_rest
-        matrix = matrix.copy()
+        _, stiffness, metric, _, matrix, load, _ = self._prepare(self.space.nodes)
         stiffness.add_to(matrix, metric, _ONE)
+        held = self.boundary.terms(self.space.nodes).values[0]
         stored = sparse.csr_array((matrix[0, :, 0], (self.pattern.rows, self.pattern.columns)))
         whole = stored + sparse.tril(stored, -1).T if self.definite else stored
         return MeanSystem(
-            self.space, sparse.csr_array(whole), load[0, :, 0], held[0, :, 0], self._fixed, self.definite
+            self.space, sparse.csr_array(whole), load[0, :, 0], held, self._fixed, self.definite
         )
 
     def solve(self, factors: Factors, nodes: Floats) -> tuple[Solved, Bools]:
         """The solutions in these geometries, and whether each passed the residual check."""
-        batch, reference = len(factors), self._rule[0]
+        batch = len(factors)
         if nodes is self.space.nodes:
-            sites, stiffness, metric, upright, shared = self._at_rest
-            matrix, load, held = (lanes.repeat(-(-batch // LANES), axis=0) for lanes in shared)
-            scale = factors.at(sites)
+            sites, prepared = self._at_rest
+            scale, matrix = factors.at(sites), repeated(prepared.matrix, batch)
         else:
-            x, jacobian = self.space.points(nodes, reference), self.space.jacobian(nodes, reference)
-            stiffness, (metric, det) = self._integrals["conductivity"], self._stiffness(x, jacobian)
-            upright, (matrix, load, held) = det.min(axis=(1, 2)) > 0, self._other_terms(nodes, jacobian)
-            scale = factors.at_moved(x.swapaxes(0, 1).reshape(batch, 2, -1), self._point_regions)
-        stiffness.add_to(matrix, metric, scale.reshape(batch, len(self._regions), -1))
-        self.solver.factorise(matrix)
-        answers = self.solver.solve(load, held if held.any() else None)
-        values, products = from_lanes(answers.solutions, batch), from_lanes(answers.products, batch)
-        reactions, energy = (
-            from_lanes(answers.products - load, batch),
-            np.einsum("bn,bn->b", values, products),
+            prepared = self._prepare(nodes)
+            scale, matrix = factors.at_moved(prepared.x, self._point_regions), prepared.matrix
+        prepared.stiffness.add_to(
+            matrix, prepared.metric, scale.reshape(batch, -1, len(self._regions)).swapaxes(1, 2)
         )
+        self.solver.factorise(matrix)
+        answers = self.solver.solve(prepared.load, prepared.held)
+        values, products = from_lanes(answers.solutions, batch), from_lanes(answers.products, batch)
+        reactions = products - from_lanes(prepared.load, len(nodes))
+        energy = np.einsum("bn,bn->b", values, products)
         if self.floating.count:
             values = self.floating.centred(values, self._masses(nodes))
+        solved = Solved(
+            nodes, values, reactions, energy, partial(self._conductivity_on_edges, factors, nodes)
+        )
+        return solved, answers.passed.ravel()[:batch] & prepared.upright
 
-        def conductivity(x: Floats, regions: Ints) -> Floats:
-            flat = np.broadcast_to(x.swapaxes(0, 1).reshape(x.shape[1], 2, -1), (batch, 2, x[0, 0].size))
-            factor = factors.at_moved(flat, regions.repeat(x.shape[-1])).reshape(batch, *x.shape[2:])
-            return self._fields["conductivity"](x, regions) * factor
-
-        return Solved(nodes, values, reactions, energy, conductivity), answers.passed.ravel()[
-            :batch
-        ] & upright
+    def _conductivity_on_edges(self, factors: Factors, nodes: Floats, x: Floats, regions: Ints) -> Floats:
+        flat, each = x.swapaxes(0, 1).reshape(x.shape[1], 2, -1), regions.repeat(x.shape[-1])
+        if nodes is self.space.nodes:
+            factor = factors.at(self._edge_sites.setdefault(flat.tobytes(), Sites(flat[0], each)))
+        else:
+            factor = factors.at_moved(flat, each)
+        return self._fields["conductivity"](x, regions) * factor.reshape(-1, *x.shape[2:])

@@ -12,7 +12,7 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import boundary_labels, topology
 from meshtailor.physics.diffusion.boundary import Boundary, held_labels
 from meshtailor.physics.lagrange import EdgeRule, LagrangeSpace, combine
-from meshtailor.physics.probes import Probes
+from meshtailor.physics.probes import Located, Probes
 from meshtailor.problem import Diffusion, Labels, Output
 
 
@@ -59,14 +59,14 @@ class Gauges:
         self._points = [index for index, output in enumerate(outputs) if output.kind == "point"]
         self.probes = _probes(space, [outputs[index] for index in self._points]) if self._points else None
 
-    def read(self, solved: Solved, cells: Ints | None = None) -> Floats:
-        """The outputs (batch, outputs). In moved geometries, `cells` (batch, n) hold the `probes`."""
+    def read(self, solved: Solved, located: Located | None = None) -> Floats:
+        """The outputs (batch, outputs). Moved geometries need the `probes` located."""
         table = np.empty((len(solved.values), len(self._gauges)))
         for index, gauge in enumerate(self._gauges):
             if gauge is not None:
                 table[:, index] = gauge(solved)
         if self.probes is not None:
-            table[:, self._points] = self.probes.read(solved.values, solved.nodes, cells)
+            table[:, self._points] = self.probes.read(solved.values, solved.nodes, located)
         return table
 
 

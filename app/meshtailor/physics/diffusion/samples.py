@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from meshtailor.errors import InputError, SolveError
-from meshtailor.fields import Floats, Ints
+from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.parallel import Comm
@@ -23,11 +23,11 @@ from meshtailor.physics.diffusion.checks import (
 from meshtailor.physics.diffusion.floating import Floating
 from meshtailor.physics.diffusion.outputs import Gauges, Solved
 from meshtailor.physics.diffusion.system import DiffusionSystem
-from meshtailor.physics.forms import compiling
 from meshtailor.physics.lagrange import LagrangeSpace
-from meshtailor.physics.probes import Probes
+from meshtailor.physics.probes import Located, Probes
 from meshtailor.problem import Diffusion, Output
 from meshtailor.solution import Factors, SampleBatch
+from meshtailor.stopwatch import compiling
 
 if TYPE_CHECKING:
     from meshtailor.physics.batch.tracking import Tracker
@@ -159,10 +159,10 @@ class DiffusionSamples:
             return outputs, solved.values
         return outputs, self._nodes.read(solved.values, solved.nodes, self._track(solved, self._nodes))
 
-    def _track(self, solved: Solved, probes: Probes | None) -> Ints | None:
+    def _track(self, solved: Solved, probes: Probes | None) -> Located | None:
         if self.mover is None or probes is None:
             return None
-        return self._tracker.cells(solved.nodes, probes.points, probes.cells)
+        return self._tracker.locate(solved.nodes, probes)
 
     @cached_property
     def _tracker(self) -> "Tracker":
