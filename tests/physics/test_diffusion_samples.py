@@ -8,7 +8,6 @@ from meshtailor.errors import InputError
 from meshtailor.fields import ONE, ZERO, ByRegion, Constant, FromCallable
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.meshing.refine import refine_uniformly
-from meshtailor.physics.diffusion.batched import mean_system
 from meshtailor.physics.diffusion.samples import DiffusionSamples
 from meshtailor.physics.diffusion.solve import solve_diffusion
 from meshtailor.problem import Diffusion, Dirichlet, Output, Robin
@@ -154,10 +153,3 @@ def test_problems_that_cannot_be_sampled_are_refused():
         DiffusionSamples(square(2), Diffusion(source=ONE), OUTPUTS, MPI.COMM_SELF)
     with pytest.raises(InputError, match="velocity"):
         DiffusionSamples(square(2), Diffusion(velocity=field([1, 0])), OUTPUTS, MPI.COMM_SELF)
-
-
-@pytest.mark.parametrize("name", ["every term, cubic", "floating"])
-def test_mean_system_is_solved_by_the_plain_solution(name):
-    mesh, problem, *_ = CASES[name]
-    system, u = mean_system(mesh, problem), solve_diffusion(mesh, problem, MPI.COMM_SELF).values
-    assert (system.matrix @ u)[~system.fixed] == pytest.approx(system.load[~system.fixed], abs=1e-11)

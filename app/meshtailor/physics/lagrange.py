@@ -76,23 +76,23 @@ class CellMaps(NamedTuple):
     """
 
     degree: int
-    coordinates: Floats  # (batch, 2, nodes of a cell, cells)
+    coordinates: Floats  # (2, batch, nodes of a cell, cells)
 
     def points(self, reference: Floats) -> Floats:
         """x, of shape (2, batch, cells, q)."""
-        return self._mapped(tabulate(self.degree, reference)[0], self.coordinates).transpose(1, 0, 3, 2)
+        return self._mapped(tabulate(self.degree, reference)[0], self.coordinates).swapaxes(2, 3)
 
     def jacobian(self, reference: Floats) -> Floats:
         """∂xᵢ/∂ξⱼ, of shape (2, 2, batch, cells, q), with 1 in place of q if the maps are affine."""
         spans = self.coordinates[:, :, 1:] - self.coordinates[:, :, :1]
         if self.degree == 1:
-            return spans.transpose(1, 2, 0, 3)[..., None]
+            return spans.swapaxes(1, 2)[..., None]
         slopes = tabulate(self.degree, reference, 1)[1:, ..., 1:]
-        return np.stack([self._mapped(slope, spans) for slope in slopes]).transpose(2, 0, 1, 4, 3)
+        return np.stack([self._mapped(slope, spans) for slope in slopes], axis=1).swapaxes(3, 4)
 
     @staticmethod
     def _mapped(table: Floats, coordinates: Floats) -> Floats:
-        return table @ coordinates if table.ndim == 2 else np.einsum("cqk,bikc->biqc", table, coordinates)
+        return table @ coordinates if table.ndim == 2 else np.einsum("cqk,ibkc->ibqc", table, coordinates)
 
 
 class LagrangeSpace:
@@ -146,7 +146,7 @@ class LagrangeSpace:
 
     def maps(self, nodes: Floats, cells: Ints | None = None) -> CellMaps:
         numbers = self._cell_nodes_by_node if cells is None else self.cell_nodes[cells].T
-        return CellMaps(self.geometry_degree, nodes.take(numbers, axis=2))
+        return CellMaps(self.geometry_degree, nodes.swapaxes(0, 1).take(numbers, axis=2))
 
     @cached_property
     def _cell_nodes_by_node(self) -> Ints:

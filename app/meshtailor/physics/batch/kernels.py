@@ -144,9 +144,9 @@ def factorise(
 def substitute(
     factors: Floats, x: Floats, columns: Ints, row_starts: Ints, rows: Ints, offsets: Ints
 ) -> None:
-    """Overwrite loads with solutions, in the order of elimination. One block of factors may serve all."""
+    """Overwrite loads with solutions, in the order of elimination."""
     for block in range(len(x)):
-        lower, base = min(block, len(factors) - 1) * factors.shape[1], block * x.shape[1]
+        lower, base = block * factors.shape[1], block * x.shape[1]
         upper = lower + factors.shape[1] - offsets[-1]
         for node in range(len(columns) - 1):
             own, width = base + item(columns, node), item(columns, node + 1) - item(columns, node)
@@ -169,9 +169,9 @@ def substitute(
 
 @njit(f"void({_LANES}, {_LANES}, {_LANES}, {_INDEX}, {_INDEX}, {_INDEX})", cache=True)
 def multiply(product: Floats, values: Floats, x: Floats, starts: Ints, columns: Ints, entries: Ints) -> None:
-    """A x by compressed rows, whose `entries` point into the values. One block of values may serve all."""
+    """A x by compressed rows, whose `entries` point into the values."""
     for block in range(len(x)):
-        first_value, base = min(block, len(values) - 1) * values.shape[1], block * x.shape[1]
+        first_value, base = block * values.shape[1], block * x.shape[1]
         for row in range(x.shape[1]):
             total = splat(0.0)
             for k in range(item(starts, row), item(starts, row + 1)):

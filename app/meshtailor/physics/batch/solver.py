@@ -4,12 +4,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from meshtailor.errors import SolveError
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.physics.batch import kernels
-from meshtailor.physics.batch.lanes import LANES, empty_lanes, from_lanes, repeated, to_lanes
+from meshtailor.physics.batch.lanes import LANES, empty_lanes, repeated
 from meshtailor.physics.batch.symbolic import analyse
 from meshtailor.physics.linear import CORRECTION_TOLERANCE, REFINEMENT_STEPS, accepted
 
@@ -73,16 +71,12 @@ class BatchSolver:
         with np.errstate(all="ignore"):
             self._weights = 1 / values.take(self._diagonal, axis=1)
 
-    def substitute(self, loads: Floats) -> Floats:
-        """Solutions that vanish at the fixed unknowns, unchecked. One factorised block serves any number."""
-        return self._spread(self._substituted(loads.take(self._order, axis=1)))
-
     def solve(self, loads: Floats, held: Floats | None = None) -> Answers:
         """Solutions, checked as `LinearSolver` checks. One block of `loads` or `held` may serve all.
 
         `held` has the values of the fixed unknowns, and is zero at the others.
         """
-        batch = LANES * max(len(loads), len(self._values))
+        batch = LANES * len(self._values)
         with np.errstate(all="ignore"):
             lifted = loads if held is None else loads - self._multiply(repeated(held, batch))
             free = repeated(lifted.take(self._order, axis=1), batch)
@@ -117,23 +111,6 @@ class BatchSolver:
         product = empty_lanes(*x.shape[:2])
         kernels.multiply(product, self._values, x, *self._by_rows)
         return product
-
-
-class FixedMatrix:
-    """One SciPy matrix, factorised for very many loads. SolveError if it fails a trial solve."""
-
-    def __init__(self, matrix: sparse.sparray, fixed: Bools, definite: bool) -> None:
-        entries = sparse.coo_array(sparse.tril(matrix) if definite else matrix)
-        entries.sum_duplicates()
-        self._solver = BatchSolver(entries.row, entries.col, fixed, definite)
-        self._solver.factorise(to_lanes(entries.data[None], 1))
-        trial = np.random.default_rng(0).uniform(-1, 1, len(fixed)) * matrix.diagonal()
-        if not self._solver.solve(to_lanes(trial[None], 1)).passed.all():
-            raise SolveError("the matrix is singular, or cannot be factorised without pivoting")
-
-    def solve(self, loads: Floats) -> Floats:
-        """Solutions (k, size), zero at the fixed unknowns, for loads (k, size). They are not checked."""
-        return from_lanes(self._solver.substitute(to_lanes(loads, len(loads))), len(loads))
 
 
 def _norms(lanes: Floats) -> Floats:

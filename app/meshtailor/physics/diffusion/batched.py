@@ -4,41 +4,23 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from meshtailor.fields import Bools, Field, Floats, Ints
+from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mapping import determinant
-from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.physics.batch.assembly import Integral, Pattern
 from meshtailor.physics.batch.lanes import from_lanes, repeated, to_lanes
 from meshtailor.physics.batch.solver import BatchSolver
 from meshtailor.physics.diffusion.boundary import Boundary
-from meshtailor.physics.diffusion.checks import data_degree, floating_parts
+from meshtailor.physics.diffusion.checks import data_degree
 from meshtailor.physics.diffusion.floating import Floating
 from meshtailor.physics.diffusion.outputs import Solved
 from meshtailor.physics.diffusion.system import cell_data, matrix_kind
-from meshtailor.physics.lagrange import CellMaps, LagrangeSpace, quadrature_rule, scatter, tabulate
-from meshtailor.problem import Diffusion
+from meshtailor.physics.lagrange import CellMaps, quadrature_rule, scatter, tabulate
 from meshtailor.solution import Factors, Sites
 
 _ONE = np.ones((1, 1, 1))
-
-
-class MeanSystem(NamedTuple):
-    """The linear system of a problem on its unmoved mesh, as arrays."""
-
-    space: LagrangeSpace
-    matrix: sparse.csr_array  # without the value conditions
-    load: Floats
-    held: Floats  # u at the fixed dofs, and zero elsewhere
-    fixed: Bools  # with one vertex of each floating part
-    definite: bool
-
-
-def mean_system(mesh: TriangleMesh, problem: Diffusion) -> MeanSystem:
-    space = LagrangeSpace(mesh, problem.degree)
-    floating = Floating(space, floating_parts(mesh, problem))
-    return BatchedSystem(Boundary(space, problem), floating, data_degree(problem.degree)).mean_system()
+#: Data are evaluated at about this many points a call, which keeps the temporaries in the cache.
+_POINTS_AT_ONCE = 16_000
 
 
 class _Prepared(NamedTuple):
@@ -65,18 +47,20 @@ class BatchedSystem:
             quadrature_rule(conductivity_degree),
             quadrature_rule(data_degree(space.degree)),
         )
-        x = space.points(space.nodes, self._data_rule[0])
-        self._unmoved_data = {name: self._unmoved(field, x) for name, field in self._fields.items()}
-        values = {name: values[..., 0, :, :] for name, values in self._unmoved_data.items()}
+        maps = space.maps(space.nodes)
+        self._constants = {
+            name: field(maps.points(self._rule[0][:1]), self._regions)
+            for name, field in self._fields.items()
+            if field.piecewise_constant
+        }
+        in_matrix = [name for name in self._fields if not name.startswith("source")]
+        values = {name: self._values(name, maps, self._data_rule[0])[..., 0, :, :] for name in in_matrix}
         self.definite = matrix_kind(values, boundary.terms(space.nodes).robin) == "spd"
         self.pattern = Pattern(space.dofs, space.size, self.definite)
         self._integrals = {name: self._integral(name) for name in self._fields}
         self._edge_sites: dict[bytes, Sites] = {}
         self._robin_slots = self.pattern.slots(boundary.robin_dofs)
         self._point_regions = np.tile(space.mesh.regions, len(self._rule[1]))
-
-    def _unmoved(self, field: Field, x: Floats) -> Floats:
-        return field(x[..., :1] if field.piecewise_constant else x, self._regions)
 
     @cached_property
     def solver(self) -> BatchSolver:
@@ -104,14 +88,21 @@ class BatchedSystem:
     def _three_terms(self) -> bool:
         return self.definite or not self._fields["conductivity"].shape
 
-    def _values(self, name: str, x: Floats) -> Floats:
-        field = self._fields[name]
-        return self._unmoved_data[name] if field.piecewise_constant else field(x, self._regions)
+    def _values(self, name: str, maps: CellMaps, reference: Floats) -> Floats:
+        """A field (*shape, batch, cells, q), with axes of length 1 where it is constant."""
+        field, regions = self._fields[name], self.space.mesh.regions
+        if field.piecewise_constant:
+            return self._constants[name]
+        batch, step = maps.coordinates.shape[1], max(_POINTS_AT_ONCE // (len(regions) * len(reference)), 1)
+        values = np.empty((*field.shape, batch, len(reference), len(regions)))
+        for start in range(0, batch, step):
+            x = CellMaps(maps.degree, maps.coordinates[:, start : start + step]).points(reference)
+            values[..., start : start + step, :, :] = field(x.swapaxes(2, 3), regions)
+        return values.swapaxes(-2, -1)
 
-    def _metric(self, x: Floats, jacobian: Floats, det: Floats) -> Floats:
+    def _metric(self, a: Floats, jacobian: Floats, det: Floats) -> Floats:
         """The entries of J⁻¹ a J⁻ᵀ det J: (batch, terms, cells, q)."""
         (j00, j01), (j10, j11) = jacobian
-        a = self._values("conductivity", x)
         if not self._fields["conductivity"].shape:
             scale = a / det
             terms = [
@@ -138,7 +129,7 @@ class BatchedSystem:
         return _Prepared(
             x.transpose(1, 0, 3, 2).reshape(batch, 2, -1),
             self._integrals["conductivity"],
-            self._metric(x, jacobian, det),
+            self._metric(self._values("conductivity", maps, reference), jacobian, det),
             det.min(axis=(1, 2)) > 0,
             matrix,
             load,
@@ -149,11 +140,10 @@ class BatchedSystem:
         self, matrix: Floats, load: Floats, maps: CellMaps, jacobian: Floats, det: Floats
     ) -> None:
         """All but the conductivity's. On curved cells the rules are the same, and so is the Jacobian."""
-        names = [name for name in self._fields if name != "conductivity"]
-        varying = any(not self._fields[name].piecewise_constant for name in names)
-        x, ((j00, j01), (j10, j11)) = maps.points(self._data_rule[0]) if varying else np.empty(0), jacobian
-        for name in names:
-            values, target = self._values(name, x), load if name.startswith("source") else matrix
+        (j00, j01), (j10, j11) = jacobian
+        for name in [name for name in self._fields if name != "conductivity"]:
+            values = self._values(name, maps, self._data_rule[0])
+            target = load if name.startswith("source") else matrix
             if self._fields[name].shape:
                 pulled = [j11 * values[0] - j01 * values[1], j00 * values[1] - j10 * values[0]]
                 self._integrals[name].add_to(target, np.stack(pulled, axis=1), _ONE)
@@ -173,16 +163,6 @@ class BatchedSystem:
         stiffness, metric = prepared.stiffness.frozen(prepared.metric)
         return Sites(prepared.x[0], self._point_regions), prepared._replace(
             stiffness=stiffness, metric=metric
-        )
-
-    def mean_system(self) -> MeanSystem:
-        _, stiffness, metric, _, matrix, load, _ = self._prepare(self.space.nodes)
-        stiffness.add_to(matrix, metric, _ONE)
-        held = self.boundary.terms(self.space.nodes).values[0]
-        stored = sparse.csr_array((matrix[0, :, 0], (self.pattern.rows, self.pattern.columns)))
-        whole = stored + sparse.tril(stored, -1).T if self.definite else stored
-        return MeanSystem(
-            self.space, sparse.csr_array(whole), load[0, :, 0], held, self._fixed, self.definite
         )
 
     def solve(self, factors: Factors, nodes: Floats) -> tuple[Solved, Bools]:

@@ -106,6 +106,7 @@ class DiffusionSamples:
         system = BatchedSystem(boundary, floating, self._conductivity_degree)
         if system.solver.entries <= BATCHED_ENTRIES:
             fitting = _BATCH_NUMBERS // (system.solver.entries + len(system.pattern.rows))
+            fitting //= 1 if self.mover is None else 2
             self._batched, self.batch_size = system, min(max(fitting // LANES, 1) * LANES, _LARGEST_BATCH)
 
     def _system(self) -> DiffusionSystem:
