@@ -5,6 +5,7 @@ in unknowns, which sets the number of layers at each singular vertex. The same r
 degrees on the new mesh.
 """
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,11 +26,14 @@ GRADING = 0.4
 #: A layer's cells have this share of the error of the tip that they replace, and this decay a degree.
 RING_SHARE, RING_DECAY = 0.3, 0.3
 #: The most bisections of a cell, and the most degrees that it gains, in one step.
-MAX_ROUNDS, MAX_RISE = 3, 3
-#: A cell is bisected once more if the design asks for at least this share of a bisection.
-ROUND_UP = 0.5
-#: Halving a cell of degree p is taken to divide its error by 2^(p × this).
-ORDER_SHARE = 1.0
+MAX_ROUNDS, MAX_RISE = 2, 3
+#: The share of unknowns that conformity adds when a cell is bisected.
+CLOSURE = 0.5
+#: Each degree is taken to add this much to the order in h. The cells that are worth cutting
+#: do not resolve the solution yet, and fall well short of the full order.
+ORDER_SHARE = 0.55
+#: The prices that are tried for the degrees, relative to that for the sizes.
+PRICES = tuple(2 ** (np.arange(-24, 17) / 8))
 #: A cell of a tip is bisected if the cosine of its angle there is below this.
 WIDE_ANGLE = 0.2
 #: A cell is at least this many roundings of its coordinates across, and this share of the domain.
@@ -53,6 +57,25 @@ class Freedom:
     splits: bool = True
     lowers: bool = True
 
+    @property
+    def choices(self) -> Ints:
+        """The degrees of the columns of a table."""
+        return np.arange(1, self.highest + 1)
+
+    @property
+    def costs(self) -> Floats:
+        """The unknowns that one cell adds to a mesh, by degree."""
+        return self.choices**2 / 2
+
+    @property
+    def orders(self) -> Floats:
+        """The order of convergence in h that is assumed, by degree."""
+        return self.choices * (ORDER_SHARE if self.lowest < self.highest else 1.0)
+
+    @property
+    def most_rounds(self) -> int:
+        return MAX_ROUNDS + (self.lowest == self.highest)
+
 
 def room_to_shrink(mesh: TriangleMesh) -> Floats:
     """The factor, at least 1, by which floating point lets each cell shrink."""
@@ -71,57 +94,84 @@ def possible_rounds(mesh: TriangleMesh) -> Ints:
     return (2 * np.log2(room_to_shrink(mesh))).astype(int)
 
 
+def most_layers(mesh: TriangleMesh, ratio: float) -> Ints:
+    """How many layers, each this many times smaller, floating point allows at each vertex."""
+    room = np.full(len(mesh.points), np.inf)
+    np.minimum.at(room, mesh.cells, room_to_shrink(mesh)[:, None])
+    return (np.log(room) / np.log(ratio)).astype(int)
+
+
 def design_step(grid: Grid, survey: Survey, points: Singularities, freedom: Freedom, aim: float) -> Grid:
     """The next grid, which would have the error `aim` if no cell had to change too much at once."""
-    mesh, degrees = grid.mesh, grid.degrees
+    mesh, degrees, orders = grid.mesh, grid.degrees, freedom.orders
     in_tip, possible = points.touching(mesh) & freedom.splits, possible_rounds(mesh) * freedom.splits
-    table = survey.by_degree.copy()
-    table[in_tip] = errors_by_degree(
-        RING_SHARE * survey.errors[in_tip],
-        degrees[in_tip],
-        np.full(in_tip.sum(), RING_DECAY),
-        freedom.highest,
-    )
-    # An error that nothing may reduce is scaled down, or all other cells would be refined to make up for it.
-    stuck = possible == 0
-    table[stuck] /= np.maximum(table[stuck, -1:] * np.sqrt(2 * stuck.sum()) / aim, 1)
+    table = _forecast(grid, survey, in_tip, possible == 0, aim)
     least = np.where(in_tip | freedom.lowers, freedom.lowest, degrees)
-    design = _optimum(table, least, freedom.highest, aim, np.where(stuck, 1.0, 0.0))
+    table[freedom.choices < least[:, None]] = np.inf
+    design = optimal_design(table, freedom.costs, aim, 2, orders, np.where(possible == 0, 1.0, 0.0))
     if not freedom.splits:
         return Grid(mesh, np.minimum(design.degrees, degrees + MAX_RISE))
 
-    wanted = np.floor(1 - ROUND_UP - 2 * np.log2(design.scales)).astype(int) * ~in_tip
+    wanted = _whole_rounds(table, design, freedom) * ~in_tip
     layers = _layer_counts(grid, survey, points, design.multiplier)
-    rounds = np.minimum(wanted.clip(0, MAX_ROUNDS) + _is_wide(mesh, layers), possible)
+    rounds = np.minimum(wanted.clip(max=freedom.most_rounds) + _is_wide(mesh, layers), possible)
     finer, parents = bisect(mesh, rounds)
     layered = layers_where_valid(finer, {v: GRADING ** np.arange(1.0, n + 1) for v, n in layers.items()})
     origin, shrinkage = parents[layered.parents], np.sqrt(finer.areas / mesh.areas[parents])[layered.parents]
 
     # A cell that is still on its way to its size gets the degree that it will need there.
-    scales = np.minimum(shrinkage, np.where(wanted > rounds, design.scales, 1)[origin])
-    orders = ORDER_SHARE * np.arange(1, freedom.highest + 1)
+    factors = np.minimum(shrinkage, 0.5 ** (wanted[origin] / 2))[:, None] ** orders
     was_tip, is_tip = in_tip[origin], points.touching(layered.mesh)
-    gains = scales[:, None] ** orders
-    gains[was_tip] = (
-        (shrinkage * GRADING**layered.depths)[was_tip] ** points.strengths(mesh)[origin[was_tip]]
-    )[:, None]
-    table = table[origin] * shrinkage[:, None] * gains
-    table[is_tip] = np.minimum(table[is_tip] / RING_SHARE, aim / np.sqrt(len(table)))
-    kept = degrees[origin].clip(2).clip(freedom.lowest, freedom.highest)
-    final = _optimum(
-        table, np.where(is_tip, kept, least[origin]), np.where(is_tip, kept, freedom.highest), aim, 1.0
+    depths, strengths = (
+        (shrinkage * GRADING**layered.depths)[was_tip],
+        points.strengths(mesh)[origin[was_tip]],
     )
-    ceiling = np.where(in_tip, freedom.highest, np.minimum(degrees + MAX_RISE, design.degrees + 1))
-    return Grid(layered.mesh, np.minimum(final.degrees, ceiling[origin]))
+    factors[was_tip] = (depths**strengths)[:, None]
+    table = table[origin] * shrinkage[:, None] * factors
+    # A tip keeps its degree, so that its strength can be measured.
+    kept = degrees[origin[is_tip]].clip(2).clip(freedom.lowest, freedom.highest)
+    table[is_tip] = np.where(freedom.choices == kept[:, None], table[is_tip] / RING_SHARE, np.inf)
+    chosen = _degrees_for(table, freedom, design.multiplier, aim)
+    return Grid(layered.mesh, np.where(was_tip, chosen, np.minimum(chosen, degrees[origin] + MAX_RISE)))
 
 
-def _optimum(table: Floats, least: Ints, most: Ints | int, aim: float, smallest: Floats | float) -> Design:
-    """The best design with each cell's degree between `least` and `most`, and its scale above `smallest`."""
-    choices = np.arange(1, table.shape[1] + 1)
-    allowed = (choices >= least[:, None]) & (choices <= np.reshape(most, (-1, 1)))
-    return optimal_design(
-        np.where(allowed, table, np.inf), choices**2 / 2, aim, 2, ORDER_SHARE * choices, smallest
+def _forecast(grid: Grid, survey: Survey, in_tip: Bools, stuck: Bools, aim: float) -> Floats:
+    """Each cell's error at each degree. A cell of a tip stands for the first layer that will be cut from it."""
+    table, decays = survey.by_degree.copy(), np.full(in_tip.sum(), RING_DECAY)
+    table[in_tip] = errors_by_degree(
+        RING_SHARE * survey.errors[in_tip], grid.degrees[in_tip], decays, table.shape[1]
     )
+    # An error that nothing may reduce is scaled down, or all other cells would be refined to make up for it.
+    table[stuck] /= np.maximum(table[stuck, -1:] * np.sqrt(2 * stuck.sum()) / aim, 1)
+    return table
+
+
+def _whole_rounds(table: Floats, design: Design, freedom: Freedom) -> Ints:
+    """The cheaper of the two numbers of bisections on either side of each cell's ideal size."""
+    rounds = np.floor(-2 * np.log2(design.scales) + 1e-9).astype(int)
+    open_ = np.flatnonzero(design.scales < 1)
+    fewer, more = (
+        (
+            freedom.costs * 2.0**count * (1 + CLOSURE * (count > 0))
+            + design.multiplier * table[open_] ** 2 * 0.5 ** (count * freedom.orders)
+        ).min(axis=1)
+        for count in (rounds[open_, None], rounds[open_, None] + 1)
+    )
+    rounds[open_] += more < fewer
+    return rounds
+
+
+def _degrees_for(table: Floats, freedom: Freedom, price: float, aim: float) -> Ints:
+    """The cheapest degrees that give the error `aim`, at about the price for which the sizes were chosen."""
+    squares, cells = table**2, np.arange(len(table))
+
+    def degrees(factor: float) -> Ints:
+        return (freedom.costs + factor * price * squares).argmin(axis=1) + 1
+
+    index = bisect_left(
+        PRICES[:-1], True, key=lambda factor: squares[cells, degrees(factor) - 1].sum() <= aim**2
+    )
+    return degrees(PRICES[index])
 
 
 def layers_where_valid(mesh: TriangleMesh, fractions: dict[int, Floats]) -> Layered:
@@ -133,22 +183,21 @@ def layers_where_valid(mesh: TriangleMesh, fractions: dict[int, Floats]) -> Laye
     return layered
 
 
-def _most_layers(tip: Tip) -> int:
+def _trusted_layers(tip: Tip) -> int:
     """Few until the strength is known, since a sharp but smooth feature looks singular from afar."""
-    return 40 if tip.settled else 8 if tip.expected and tip.measurements else 3 if tip.expected else 2
+    return 40 if tip.settled else 6 if tip.measurements else 3
 
 
 def _layer_counts(grid: Grid, survey: Survey, points: Singularities, price: float) -> dict[int, int]:
     """The layers at each tip, up to the last that saves more error, at this price, than it costs."""
     mesh = grid.mesh
     squares, costs = round_vertices(mesh, survey.errors**2), round_vertices(mesh, grid.degrees**2.0)
-    room = np.full(len(mesh.points), np.inf)
-    np.minimum.at(room, mesh.cells, room_to_shrink(mesh)[:, None])
+    room = most_layers(mesh, 1 / GRADING)
     counts = {}
     for vertex, tip in points.tips.items():
         saving = price * squares[vertex] * (1 - GRADING ** (2 * tip.strength))
         needed = layers_needed(np.sqrt(saving / costs[vertex]), tip.strength, GRADING)
-        counts[vertex] = min(int(needed), _most_layers(tip), int(np.log(room[vertex]) / -np.log(GRADING)))
+        counts[vertex] = min(int(needed), _trusted_layers(tip), int(room[vertex]))
     return {vertex: count for vertex, count in counts.items() if count}
 
 

@@ -9,11 +9,14 @@ from meshtailor.adapt.settings import Refinement
 from meshtailor.adapt.triangles import limits
 from meshtailor.adapt.triangles.design import Freedom, Grid
 from meshtailor.adapt.triangles.methods import Feedback, Method, Optimal
-from meshtailor.adapt.triangles.singular import Singularities
+from meshtailor.adapt.triangles.redesign import Redesign, follows_jumps
+from meshtailor.adapt.triangles.singular import Singularities, Tip
 from meshtailor.adapt.triangles.solvers import FixedElementSolver, Solver, Step, VariableDegreeSolver
-from meshtailor.errors import InputError
+from meshtailor.errors import InputError, warn
 from meshtailor.hp.triangles.solve import MAX_DEGREE
+from meshtailor.meshing.mapping import format_point, locate
 from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.pinning import with_vertices_at
 from meshtailor.parallel import Comm
 from meshtailor.problem import Diffusion, Problem
 from meshtailor.solution import Outcome, Solution
@@ -37,12 +40,12 @@ def adapt_triangles(
     If a limit ends the run, the outcome names it and holds the best solution met.
     """
     degree, freedom, solver = _set_up(mesh, problem, refinement, comm)
-    method = _method(refinement, freedom, problem, comm)
-    points = Singularities()
-    grid, aim = Grid(mesh, np.full(len(mesh.cells), degree)), None
+    method = _method(refinement, freedom, mesh, solver, comm)
+    mesh, points = _given_points(mesh, refinement, freedom, solver)
+    grid, aim, tolerance = Grid(mesh, np.full(len(mesh.cells), degree)), None, refinement.tolerance
     history: list[dict[str, Any]] = []
     errors: list[float] = []
-    best, solves, tolerance = None, 0, refinement.tolerance
+    solves = 0
     while True:
         step = solver.solve(grid, points, aim)
         solves += step.solves
@@ -50,7 +53,7 @@ def adapt_triangles(
         history.append(_entry(len(history), step))
         if on_step is not None:
             on_step(step.solution, history[-1])
-        if best is None or tolerance is None or errors[-1] <= min(errors):
+        if tolerance is None or errors[-1] <= min(errors):
             best, singular = step, points.confirmed(grid.mesh)
         limit = step.limit
         if (
@@ -59,19 +62,29 @@ def adapt_triangles(
             or (limit := _limit(step, history, errors, refinement, freedom))
         ):
             break
-        if tolerance is None and len(history) > (refinement.steps or 0):
-            break
         grid, aim, limit = _next_grid(step, method, solver, points, refinement.max_dofs, freedom)
         if limit:
             break
-    return Outcome(
-        best.solution,
-        history,
-        solves,
-        limit if tolerance or step.limit else None,
-        best.estimate,
-        best.estimates,
-        singular,
+        points.follow(step.grid.mesh, grid.mesh)
+    if tolerance is None and not step.limit:
+        if limit and len(history) <= (refinement.steps or 0):
+            warn(f"only {len(history) - 1} of {refinement.steps} steps were taken: {limit}")
+        limit = None
+    return Outcome(best.solution, history, solves, limit, best.estimate, best.estimates, singular)
+
+
+def _given_points(
+    mesh: TriangleMesh, settings: Refinement, freedom: Freedom, solver: Solver
+) -> tuple[TriangleMesh, Singularities]:
+    """The mesh with a vertex at each singular point that the user names, and those as tips."""
+    places = np.reshape(settings.singular_points, (-1, 2))
+    for place in places[locate(mesh, places)[0] < 0]:
+        raise InputError(f"adapt.singular_points: {format_point(place)} is outside the mesh")
+    if not freedom.splits:
+        return mesh, Singularities()
+    mesh, vertices = with_vertices_at(mesh, places)
+    return mesh, Singularities(
+        dict.fromkeys(vertices, Tip()) if isinstance(solver, VariableDegreeSolver) else {}
     )
 
 
@@ -88,15 +101,15 @@ def _entry(index: int, step: Step) -> dict[str, Any]:
 def _limit(
     step: Step, history: list[dict[str, Any]], errors: list[float], settings: Refinement, freedom: Freedom
 ) -> str | None:
-    if settings.tolerance is None:
-        return None
-    allowed = settings.steps if settings.steps is not None and settings.method != "hp-design" else MAX_STEPS
+    finishes = settings.method == "hp-design" and settings.tolerance is not None
+    allowed = MAX_STEPS if settings.steps is None or finishes else settings.steps
     if len(history) > allowed:
         return f"the limit on steps (adapt.steps = {allowed}) was reached"
+    limit = limits.cell_limit(step, freedom, settings.tolerance or 0.0)
+    if limit or settings.tolerance is None:
+        return limit
     dofs = [entry["dofs"] for entry in history]
-    return limits.cell_limit(step, freedom, settings.tolerance) or limits.hopeless(
-        step, dofs, errors, settings.tolerance, settings.max_dofs
-    )
+    return limits.hopeless(step, dofs, errors, settings.tolerance, settings.max_dofs)
 
 
 def _next_grid(
@@ -163,7 +176,9 @@ def _set_up(
     return degree, freedom, VariableDegreeSolver(mesh, problem, freedom.highest, settings.steer_by, comm)
 
 
-def _method(settings: Refinement, freedom: Freedom, problem: Problem, comm: Comm) -> Method:
+def _method(settings: Refinement, freedom: Freedom, mesh: TriangleMesh, solver: Solver, comm: Comm) -> Method:
     if settings.method == "hp-feedback":
         return Feedback(freedom, settings)
+    if settings.method == "hp-design" and isinstance(solver, VariableDegreeSolver):
+        return Redesign(freedom, settings, follows_jumps(mesh, solver.equation), comm)
     return Optimal(freedom, settings.tolerance)

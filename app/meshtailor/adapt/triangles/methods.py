@@ -1,5 +1,6 @@
 """The methods: each turns a solved step into the next grid."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +13,7 @@ from meshtailor.adapt.triangles.solvers import Step
 from meshtailor.meshing.refine import bisect
 
 #: The last step aims at this share of the tolerance, so that a small miss still meets it.
-LANDING = 0.8
+LANDING = 0.88
 #: The most that one step aims to divide the error by, with the degree free and fixed.
 REDUCTION, FIXED_DEGREE_REDUCTION = 12.0, 3.0
 #: Within this factor of the tolerance, steps only refine: those that also coarsen circle above it.
@@ -36,7 +37,6 @@ class Optimal:
             if freedom.lowest < freedom.highest
             else FIXED_DEGREE_REDUCTION ** min(freedom.lowest, 2)
         )
-        self._last_error = np.inf
 
     def aim(self, step: Step) -> float:
         error = step.survey.error
@@ -48,8 +48,7 @@ class Optimal:
     def next_grid(self, step: Step, points: Singularities, aim: float) -> Grid:
         error, freedom = step.survey.error, self._freedom
         lowers = freedom.lowers and error > FINISH * (self._tolerance or 0.0)
-        freedom = Freedom(freedom.lowest, freedom.highest, freedom.splits, lowers)
-        return design_step(step.grid, step.survey, points, freedom, aim)
+        return design_step(step.grid, step.survey, points, replace(freedom, lowers=lowers), aim)
 
 
 class Feedback:
@@ -65,8 +64,9 @@ class Feedback:
     def next_grid(self, step: Step, points: Singularities, aim: float) -> Grid:
         settings, mesh, degrees = self._settings, step.grid.mesh, step.grid.degrees
         errors, ratios = step.survey.errors, step.survey.decays
-        if settings.indicator == "paper":
-            errors, ratios = step.survey.paper_indicator(degrees)
+        if settings.indicator == "paper" and (terms := step.survey.terms) is not None:
+            errors, next_errors = feedback.paper_indicator(terms[:2], terms[1:])
+            ratios = feedback.error_ratios(errors, next_errors)
         ratios = np.where(points.touching(mesh), np.maximum(ratios, 0.99), ratios)
         marked = feedback.mark(errors, settings.theta)
         change = feedback.transition(

@@ -12,6 +12,7 @@ from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.hp.triangles.estimate import Indicators
 from meshtailor.hp.triangles.space import ENRICHMENT
 from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.pinning import nearest_vertex
 from meshtailor.meshing.topology import corner_vertices
 
 #: A vertex is suspected if this share of the highest degrees' gradient sits at it, rather than at
@@ -24,6 +25,12 @@ FIRST_STRENGTH = 0.5
 STRENGTHS = np.geomspace(0.03, 24, 400)
 #: A strength above this share of the degree is only the ordinary rate of convergence.
 REGULAR_SHARE = 0.8
+#: Singularities are STRONG below one strength, and not worth layers above the other.
+STRONG, WEAKEST = 1.6, 3.0
+#: A tip with less than this share of a cell's mean squared error is not looked for.
+NEGLIGIBLE = 0.01
+#: A cleared vertex is suspected again once h/p² has fallen by this factor.
+SECOND_LOOK = 6.0
 #: The factor by which h/p² must fall between two solves for a measurement.
 LEAST_SHRINKAGE = 1.8
 
@@ -32,13 +39,11 @@ LEAST_SHRINKAGE = 1.8
 class Tip:
     """What is known of one singular vertex."""
 
-    #: Whether the geometry, the materials or the user suggest a singularity here.
-    expected: bool
     strength: float = FIRST_STRENGTH
     measurements: int = 0
     #: Whether the last two measurements agree.
     settled: bool = False
-    #: The size, degree and gain of the tip when it was last measured.
+    #: The h/p², degree and gain of the tip when it was last measured.
     record: tuple[float, float, float] | None = None
 
 
@@ -53,37 +58,60 @@ def round_vertices(mesh: TriangleMesh, values: Floats) -> Floats:
     return np.bincount(mesh.cells.ravel(), weights, len(mesh.points))
 
 
+def _suspects(mesh: TriangleMesh, found: Indicators, decays: Floats, corners: Bools) -> Bools:
+    """The vertices at which a sizeable error is concentrated, and falls slowly with the degree."""
+    squares = found.gains**2
+    totals, counts = round_vertices(mesh, squares), round_vertices(mesh, np.ones(len(squares)))
+    shares = found.corner_densities / (found.corner_densities.sum(axis=1, keepdims=True) + 1e-300)
+    by_error = round_vertices(mesh, shares * squares[:, None]) / (totals + 1e-300)
+    focus = np.minimum(by_error, round_vertices(mesh, shares) / counts + 0.1)
+    slow = round_vertices(mesh, decays * squares) > SLOW_DECAY * totals
+    sizeable = totals > max(NEGLIGIBLE * squares.mean(), found.noise**2)
+    return (focus > np.where(corners, CORNER_FOCUS, FOCUS)) & slow & sizeable
+
+
 @dataclass
 class Singularities:
-    """The singular vertices of a sequence of meshes in which vertices keep their numbers."""
+    """The singular vertices of a sequence of meshes.
+
+    A suspect where labels meet becomes a tip at once. Any other is watched until its strength is
+    known, since a peak or a front looks singular from afar.
+    """
 
     tips: dict[int, Tip] = field(default_factory=dict)
-    #: Vertices that were suspected wrongly, with the degree at which that showed.
+    watched: dict[int, Tip] = field(default_factory=dict)
+    #: Vertices that were taken for tips wrongly, with the h/p² at which that showed.
     cleared: dict[int, float] = field(default_factory=dict)
 
-    def update(
-        self, mesh: TriangleMesh, degrees: Ints, found: Indicators, decays: Floats, matters: float
-    ) -> None:
-        """Take in a solve. Tips whose absolute error is below `matters` are not looked for."""
-        squares, counts = found.gains**2, round_vertices(mesh, np.ones(len(degrees)))
-        gains, sizes = np.sqrt(round_vertices(mesh, squares)), np.sqrt(round_vertices(mesh, mesh.areas))
-        around = round_vertices(mesh, degrees) / counts
+    def update(self, mesh: TriangleMesh, degrees: Ints, found: Indicators, decays: Floats) -> None:
+        """Take in a solve."""
+        gains = np.sqrt(round_vertices(mesh, found.gains**2))
+        around = round_vertices(mesh, degrees) / round_vertices(mesh, np.ones(len(degrees)))
+        reaches = np.sqrt(round_vertices(mesh, mesh.areas)) / (around + 0.5) ** 2
         corners = np.zeros(len(mesh.points), dtype=bool)
         corners[corner_vertices(mesh)] = True
-        shares = found.corner_densities / (found.corner_densities.sum(axis=1, keepdims=True) + 1e-300)
-        focus = round_vertices(mesh, shares * squares[:, None]) / (gains**2 + 1e-300)
-        evenness = round_vertices(mesh, shares) / counts
-        slow = round_vertices(mesh, decays * squares) > SLOW_DECAY * gains**2
-        suspects = (np.minimum(focus, evenness + 0.1) > np.where(corners, CORNER_FOCUS, FOCUS)) & slow
-        for vertex in np.flatnonzero(suspects & (gains > max(matters, found.noise))).tolist():
-            if vertex not in self.tips and around[vertex] > self.cleared.get(vertex, -2) + 2:
-                self.tips[vertex] = Tip(bool(corners[vertex]))
+        watched, self.watched = self.watched, {}
+        for vertex in np.flatnonzero(_suspects(mesh, found, decays, corners)).tolist():
+            if vertex in self.tips or SECOND_LOOK * reaches[vertex] > self.cleared.get(vertex, np.inf):
+                continue
+            tip = watched.get(vertex, Tip())
+            if not corners[vertex]:
+                tip = _measured(tip, reaches[vertex], around[vertex], gains[vertex])
+            is_tip = corners[vertex] or (tip.settled and tip.strength < STRONG)
+            (self.tips if is_tip else self.watched)[vertex] = tip
         for vertex, tip in list(self.tips.items()):
             if gains[vertex] > found.noise:
-                self.tips[vertex] = tip = _measured(tip, sizes[vertex], around[vertex], gains[vertex])
-            if tip.measurements and tip.strength > REGULAR_SHARE * around[vertex]:
-                self.cleared[vertex] = around[vertex]
+                self.tips[vertex] = tip = _measured(tip, reaches[vertex], around[vertex], gains[vertex])
+            if tip.measurements and tip.strength > min(REGULAR_SHARE * around[vertex], WEAKEST):
+                self.cleared[vertex] = reaches[vertex]
                 del self.tips[vertex]
+
+    def follow(self, old: TriangleMesh, new: TriangleMesh) -> None:
+        """Carry the tips over to the next mesh, which may have numbered its vertices anew."""
+        known = [*self.tips, *self.watched, *self.cleared]
+        if max(known, default=0) >= len(new.points) or (old.points[known] != new.points[known]).any():
+            self.tips = {nearest_vertex(new, old.points[vertex]): tip for vertex, tip in self.tips.items()}
+            self.watched, self.cleared = {}, {}
 
     def strengths(self, mesh: TriangleMesh) -> Floats:
         """For each cell, the strength of the tip that it belongs to, or infinity."""
@@ -92,23 +120,25 @@ class Singularities:
         return at_vertices[mesh.cells].min(axis=1)
 
     def confirmed(self, mesh: TriangleMesh) -> Floats:
-        """The places (n, 2) of the tips whose strength has been measured."""
-        return mesh.points[sorted(vertex for vertex, tip in self.tips.items() if tip.measurements)]
+        """The places (n, 2) of the tips that were measured to be strong."""
+        return mesh.points[
+            sorted(vertex for vertex, tip in self.tips.items() if tip.measurements and tip.strength < STRONG)
+        ]
 
     def touching(self, mesh: TriangleMesh) -> Bools:
         """Whether each cell belongs to a tip."""
         return np.isfinite(self.strengths(mesh))
 
 
-def _measured(tip: Tip, size: float, degree: float, gain: float) -> Tip:
+def _measured(tip: Tip, reach: float, degree: float, gain: float) -> Tip:
     if tip.record is None:
-        return replace(tip, record=(size, degree, gain))
-    old_size, old_degree, old_gain = tip.record
-    shrinkage = old_size / size * ((degree + 0.5) / (old_degree + 0.5)) ** 2
+        return replace(tip, record=(reach, degree, gain))
+    old_reach, old_degree, old_gain = tip.record
+    shrinkage = old_reach / reach
     if shrinkage < LEAST_SHRINKAGE:
         return tip
     seen = (1 - remainder(old_degree, STRENGTHS)) / (1 - remainder(degree, STRENGTHS))
     predicted = STRENGTHS * np.log(shrinkage) + np.log(seen) / 2
     strength = float(STRENGTHS[np.abs(predicted - np.log(old_gain / gain)).argmin()])
     settled = tip.measurements > 0 and abs(np.log(strength / tip.strength)) < 0.4
-    return Tip(tip.expected, strength, tip.measurements + 1, settled, (size, degree, gain))
+    return Tip(strength, tip.measurements + 1, settled, (reach, degree, gain))

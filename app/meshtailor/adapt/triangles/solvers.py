@@ -72,7 +72,7 @@ class VariableDegreeSolver:
         solution, found = solve_and_estimate(mesh, degrees, self.equation, self._comm, accuracy)
         self._norm = float(steadied(found.norm))
         decays = decays_of(found, degrees)
-        points.update(mesh, degrees, found, decays, 0.1 * float(np.sqrt(np.mean(found.gains**2))))
+        points.update(mesh, degrees, found, decays)
         remainders = np.maximum(decays ** (2 * ENRICHMENT), remainder(degrees, points.strengths(mesh)))
         if found.norm <= CONSTANT * found.noise:
             found = replace(found, norm=np.inf)

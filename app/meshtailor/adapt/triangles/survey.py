@@ -10,11 +10,14 @@ from meshtailor.hp.triangles.estimate import Indicators
 from meshtailor.hp.triangles.space import ENRICHMENT
 
 #: The estimate is this many times the best guess of the error.
-SAFETY = 1.15
+SAFETY = 1.1
 #: The range of the factor by which one more degree is taken to multiply a cell's error.
 DECAYS = (0.03, 0.9)
 #: The share of a cell's design error that comes from how well its own polynomials could do.
-LOCAL_SHARE = 0.7
+LOCAL_SHARE = 0.9
+#: At a low degree a slow decay is often the neighbours' doing. Unless the data is rough too, the
+#: design takes the decay to be at most a + b p, and so tries a higher degree before it cuts.
+TRUSTED_DECAY = (0.3, 0.08)
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Survey:
     decays: Floats
     #: (cells, highest degree): each cell's predicted error at degree 1, 2, … and its present size.
     by_degree: Floats
+    #: (3, cells): the norms of the solution's term of degree p, and of the enriched one's next two.
+    terms: Floats | None = None
 
     @property
     def error(self) -> float:
@@ -76,8 +81,10 @@ def survey(errors: Floats, found: Indicators, decays: Floats, degrees: Ints, hig
     local = own / (1 - decays ** (2 * ENRICHMENT))
     blend = errors**2 + LOCAL_SHARE * (local * (plain.sum() / local.sum()) - plain)
     present = np.sqrt(blend.clip(0))
-    table = errors_by_degree(present, degrees, decays, highest)
+    trusted = np.where(found.unseen > found.gains, 1.0, TRUSTED_DECAY[0] + TRUSTED_DECAY[1] * degrees)
+    table = errors_by_degree(present, degrees, np.minimum(decays, trusted), highest)
     width = min(highest, tails.shape[1])
     lower = present[:, None] * np.sqrt(tails[:, :width] / own[:, None])
     table[:, :width] = np.where(np.arange(1, width + 1) < degrees[:, None], lower, table[:, :width])
-    return Survey(steadied(errors), decays, steadied(table))
+    terms = np.sqrt([_at(spectra, degrees + more) for more in range(3)])
+    return Survey(steadied(errors), decays, steadied(table), steadied(terms))
