@@ -10,13 +10,29 @@ from typing import TYPE_CHECKING, Any
 from meshtailor.errors import InputError, MeshtailorError, MeshtailorWarning, SolveError
 
 if TYPE_CHECKING:
+    from meshtailor.api.nodes import move_nodes
+    from meshtailor.api.random_field import RandomField
     from meshtailor.study.result import Result
     from meshtailor.study.run import run
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "MeshtailorError", "MeshtailorWarning", "Result", "SolveError", "run"]
+__all__ = [
+    "InputError",
+    "MeshtailorError",
+    "MeshtailorWarning",
+    "RandomField",
+    "Result",
+    "SolveError",
+    "move_nodes",
+    "run",
+]
 
-_HOMES = {"run": "study.run", "Result": "study.result"}
+_HOMES = {
+    "run": "study.run",
+    "Result": "study.result",
+    "RandomField": "api.random_field",
+    "move_nodes": "api.nodes",
+}
 
 
 def __getattr__(name: str) -> Any:

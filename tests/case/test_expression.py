@@ -20,13 +20,27 @@ def value(text, x=0.3, y=0.7, **parameters):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("-2**2", -4), ("2^3^2", 512), ("2**-1*4", 2), ("1 + 2^2*3", 13), ("8/4/2", 1), ("1 - 2 - 3", -4),
-        ("-x^2", -0.09), ("0 < x < 0.2", 0), ("0 < x < y <= 0.7", 1), ("not x > 1 and y > 1", 0),
-        ("x > 1 or y < 1", 1), ("where(x < 1, 2, sqrt(-x))", 2), ("min(3, x, y)", 0.3), ("007 + .5 + 1.e1", 17.5),
-        ("SIN(Pi/2) + X", 1.3), ("2 × π − 1", 2 * math.pi - 1), ("atan2(y, -y)", 0.75 * math.pi),
-        ("x > 1 and log(x - 1) > 0", 0), ("+".join(["x"] * 5000), 1500),
+        ("-2**2", -4),
+        ("2^3^2", 512),
+        ("2**-1*4", 2),
+        ("1 + 2^2*3", 13),
+        ("8/4/2", 1),
+        ("1 - 2 - 3", -4),
+        ("-x^2", -0.09),
+        ("0 < x < 0.2", 0),
+        ("0 < x < y <= 0.7", 1),
+        ("not x > 1 and y > 1", 0),
+        ("x > 1 or y < 1", 1),
+        ("where(x < 1, 2, sqrt(-x))", 2),
+        ("min(3, x, y)", 0.3),
+        ("007 + .5 + 1.e1", 17.5),
+        ("SIN(Pi/2) + X", 1.3),
+        ("2 × π − 1", 2 * math.pi - 1),
+        ("atan2(y, -y)", 0.75 * math.pi),
+        ("x > 1 and log(x - 1) > 0", 0),
+        ("+".join(["x"] * 5000), 1500),
     ],
-)  # fmt: skip
+)
 def test_values(text, expected):
     assert value(text) == pytest.approx(expected)
 
@@ -43,14 +57,28 @@ def test_an_undefined_condition_is_not_false():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("__import__('os')", "unknown function"), ("x.real", "unexpected '.'"), ("[1]", "unexpected '['"),
-        ("9**9**9**9", "not finite"), ("x + 1/0", "not finite"), ("1e999", "not finite"), ("0,5", "decimal comma"),
-        ("sin(0,5)", "decimal comma"), ("2x", "operator"), ("10²", "²"), ("sine(x)", "did you mean 'sin'"),
-        ("x +", "missing"), ("", "missing"), ("(" * 500 + "x" + ")" * 500, "nesting"), ("-" * 9000 + "x", "nesting"),
-        ("x" + "+x" * 60_000, "characters"), ("x = 1", "unexpected '='"), ("z", "unknown name"), ("max(1)", "2 or more"),
+        ("__import__('os')", "unknown function"),
+        ("x.real", "unexpected '.'"),
+        ("[1]", "unexpected '['"),
+        ("9**9**9**9", "not finite"),
+        ("x + 1/0", "not finite"),
+        ("1e999", "not finite"),
+        ("0,5", "decimal comma"),
+        ("sin(0,5)", "decimal comma"),
+        ("2x", "operator"),
+        ("10²", "²"),
+        ("sine(x)", "did you mean 'sin'"),
+        ("x +", "missing"),
+        ("", "missing"),
+        ("(" * 500 + "x" + ")" * 500, "nesting"),
+        ("-" * 9000 + "x", "nesting"),
+        ("x" + "+x" * 60_000, "characters"),
+        ("x = 1", "unexpected '='"),
+        ("z", "unknown name"),
+        ("max(1)", "2 or more"),
     ],
     ids=lambda text: text[:20],
-)  # fmt: skip
+)
 def test_what_is_outside_the_grammar_is_refused(text, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
         parse(text, Scope())
@@ -59,10 +87,13 @@ def test_what_is_outside_the_grammar_is_refused(text, cause):
 @pytest.mark.parametrize(
     "text",
     [
-        "sin(x*y)/cos(x) + tan(y)**3", "asin(x*y) - acos(x/2)*atan(y/x)", "atan2(y - 1, x*x) + x**y + 2**x",
-        "sinh(x)*cosh(y)*tanh(x*y)", "exp(-x/y)*log(x + y)*sqrt(x) + (x + y)**-3 + x**11",
+        "sin(x*y)/cos(x) + tan(y)**3",
+        "asin(x*y) - acos(x/2)*atan(y/x)",
+        "atan2(y - 1, x*x) + x**y + 2**x",
+        "sinh(x)*cosh(y)*tanh(x*y)",
+        "exp(-x/y)*log(x + y)*sqrt(x) + (x + y)**-3 + x**11",
     ],
-)  # fmt: skip
+)
 def test_first_and_second_derivatives_match_sympy(text):
     x, y = sympy.symbols("x y")
     formula, reference = parse(text, Scope()), sympy.parse_expr(text)

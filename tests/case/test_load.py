@@ -167,11 +167,12 @@ def test_the_resolved_case_is_the_same_case_and_fixes_nothing_more(read):
             assert again.gives(key) == case.gives(key)
 
 
-KEYS = (
-    "mesh mesh.file mesh.polygon mesh.cells mesh.sides mesh.interval diffusion diffusion.conductivity boundary boundary.a "
-    "boundary.a.robin boundary.a.where outputs outputs.a.at adapt.singular_points adapt.lower_degrees random.length "
-    "sampling.seed sampling.only parameters parameters.a sweep sweep.a solver.petsc elasticity.exact"
-)
+KEYS = """
+    mesh mesh.file mesh.polygon mesh.cells mesh.sides mesh.interval mesh.dolfinx diffusion
+    diffusion.conductivity boundary boundary.a boundary.a.robin boundary.a.where outputs outputs.a.at
+    adapt.singular_points adapt.lower_degrees random.length sampling.seed sampling.only parameters
+    parameters.a sweep sweep.a solver.petsc elasticity.exact
+"""
 VALUES = st.recursive(
     st.booleans() | st.integers() | st.floats() | st.sampled_from(["", "x", "exact", "1", "a,b"]),
     lambda inner: (

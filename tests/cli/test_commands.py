@@ -58,7 +58,7 @@ def test_a_full_disk_keeps_the_numbers(tmp_path, capsys, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("meshtailor.meshing.files.write.write_msh", full)
+    monkeypatch.setattr("meshtailor.study.result.write_msh", full)
     assert main(["run", str(saved(BAR | RANDOM, tmp_path)), "--out", "out"]) == 1
     assert "mesh.msh: No space left on device" in capsys.readouterr().err
     assert summary_in(tmp_path / "out")["samples"] == 16
@@ -105,7 +105,8 @@ def test_help_loads_nothing_heavy():
 
 def test_without_dolfinx_both_routes_are_named():
     ended = python(
-        "import sys; sys.modules['mpi4py'] = None; from meshtailor.cli.main import main; sys.exit(main(['run', 'a']))"
+        "import sys; sys.modules['mpi4py'] = None; "
+        "from meshtailor.cli.main import main; sys.exit(main(['run', 'a']))"
     )
     assert ended.returncode == 1 and "Traceback" not in ended.stderr
     assert "[fenicsx]" in ended.stderr and "conda-forge" in ended.stderr

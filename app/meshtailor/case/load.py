@@ -15,7 +15,7 @@ from meshtailor.case.case import Case, plain_tables
 from meshtailor.case.document import Tables, overridden, read_tables
 from meshtailor.case.expression import NAME, RESERVED, Scope
 from meshtailor.case.names import fold, lookup, suggestion
-from meshtailor.case.values import KeyedError, constant
+from meshtailor.case.values import KeyedError, Table, constant
 from meshtailor.errors import InputError, warn
 
 MAX_RUNS = 100_000
@@ -55,6 +55,14 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Case | S
     cases = tuple(_validated(base, setting, folder, used) for setting in settings)
     _report_unused(cases, swept, used)
     return Sweep(tables, settings, cases) if swept else cases[0]
+
+
+def validated_table[T: Table](kind: type[T], keys: Mapping[str, Any]) -> T:
+    """One table on its own, with the messages of a case."""
+    try:
+        return kind.model_validate(keys, context=Scope())
+    except ValidationError as error:
+        raise InputError(_message(error)) from None
 
 
 def describe(setting: Mapping[str, Any]) -> str:

@@ -198,7 +198,13 @@ def _choices(annotation: Any) -> tuple[str, ...]:
 class Table(BaseModel):
     """A table of the case file. Keys and choices are matched in any letter case."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, arbitrary_types_allowed=True)
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        defer_build=True,
+        coerce_numbers_to_str=True,
+        arbitrary_types_allowed=True,
+    )
     #: Sets of keys of which a table holds at most one. An override displaces the others.
     alternatives: ClassVar[tuple[tuple[str, ...], ...]] = ()
 

@@ -24,7 +24,8 @@ PROGRESS = ("samples.csv", "checkpoint", "run-[0-9]*")
 #: What a run writes at its end.
 FINAL = (
     "summary.json", "history.csv", "sweep.csv", "solution.vtu", "material.vtu", "mesh.msh", "solution.png",
-    "material.png", "statistics.png", "histograms.png", "degree.png", "error.png", "convergence.png", "sweep.png",
+    "material.png", "statistics.png", "histograms.png", "degree.png", "error.png", "convergence.png",
+    "sweep.png",
 )  # fmt: skip
 #: Keys that say how far or where a run goes, and not what its samples are.
 FREE_ON_RESUME = {

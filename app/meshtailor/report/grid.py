@@ -10,8 +10,9 @@ import numpy as np
 from meshtailor.fields import Floats, Ints
 from meshtailor.report.tables import replacing
 
-_CELL_TYPES = {(1, 2): "line", (2, 3): "triangle", (2, 6): "triangle6"}
-_LAGRANGE_TYPES = {1: "VTK_LAGRANGE_CURVE", 2: "VTK_LAGRANGE_TRIANGLE"}
+#: meshio's name and VTK's number for a cell, by dimension and degree, and for any other degree.
+_PLAIN_TYPES = {(1, 1): ("line", 3), (2, 1): ("triangle", 5), (2, 2): ("triangle6", 22)}
+_LAGRANGE_TYPES = {1: ("VTK_LAGRANGE_CURVE", 68), 2: ("VTK_LAGRANGE_TRIANGLE", 69)}
 
 
 def vtk_lattice(dim: int, degree: int) -> Ints:
@@ -47,32 +48,42 @@ class Grid:
         nodes = self.cells.shape[1]
         return nodes - 1 if self.dim == 1 else round((np.sqrt(8 * nodes + 1) - 3) / 2)
 
-    def to_meshio(self) -> Any:
-        import meshio
-
-        kind = _CELL_TYPES.get((self.dim, self.cells.shape[1]), _LAGRANGE_TYPES[self.dim])
-        return meshio.Mesh(
-            _in_space(self.points),
-            [(kind, self.cells)],
-            point_data={name: _in_space(values) for name, values in self.point_data.items()},
-            cell_data={name: [values] for name, values in self.cell_data.items()},
-        )
+    @property
+    def _type(self) -> tuple[str, int]:
+        return _PLAIN_TYPES.get((self.dim, self.degree), _LAGRANGE_TYPES[self.dim])
 
     def to_pyvista(self) -> Any:
         import pyvista
 
-        return pyvista.from_meshio(self.to_meshio())
+        cells = np.insert(self.cells, 0, self.cells.shape[1], axis=1).ravel()
+        grid = pyvista.UnstructuredGrid(
+            cells, np.full(len(self.cells), self._type[1]), _in_space(self.points)
+        )
+        grid.point_data.update({name: _in_space(values) for name, values in self.point_data.items()})
+        grid.cell_data.update(dict(self.cell_data))
+        grid.set_active_scalars(next(iter(self.point_data)))
+        return grid
 
     def save(self, path: Path) -> None:
+        """Through meshio, which loads much faster than VTK."""
+        import meshio
+
         with replacing(path) as draft:
-            self.to_meshio().write(draft, file_format="vtu")
+            meshio.write_points_cells(
+                draft,
+                _in_space(self.points),
+                [(self._type[0], self.cells)],
+                point_data={name: _in_space(values) for name, values in self.point_data.items()},
+                cell_data={name: [values] for name, values in self.cell_data.items()},
+                file_format="vtu",
+            )
 
     @classmethod
     def load(cls, path: Path) -> Self:
         import meshio
 
         mesh = meshio.vtu.read(path)
-        dim = 1 if mesh.cells[0].type in ("line", _LAGRANGE_TYPES[1]) else 2
+        dim = 1 if mesh.cells[0].type in ("line", _LAGRANGE_TYPES[1][0]) else 2
         point_data = {
             name: data[:, :dim] if data.ndim == 2 else data for name, data in mesh.point_data.items()
         }

@@ -16,7 +16,8 @@ def summary_lines(summary: Mapping[str, Any]) -> Iterator[str]:
     else:
         yield from _numbers(summary)
     ranks = _counted(summary["ranks"], "rank")
-    yield f"{summary['seconds']['solve']:.3g} s solving, {summary['seconds']['total']:.3g} s in all, on {ranks}"
+    seconds = summary["seconds"]
+    yield f"{seconds['solve']:.3g} s solving, {seconds['total']:.3g} s in all, on {ranks}"
 
 
 def _numbers(summary: Mapping[str, Any]) -> Iterator[str]:

@@ -7,7 +7,8 @@ from typing import Any
 from meshtailor.case.load import Sweep
 from meshtailor.errors import InputError
 from meshtailor.meshing.describe import describe
-from meshtailor.meshing.mesh import Mesh, TriangleMesh
+from meshtailor.meshing.files.read import describe_file
+from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
 from meshtailor.physics.diffusion.checks import check_problem
 from meshtailor.physics.elasticity.body import Body
@@ -24,16 +25,19 @@ def check_file(path: Path, overrides: Mapping[str, Any], comm: Comm) -> list[str
     if path.suffix.lower() != ".toml":
         if overrides:
             raise InputError(f"--set is for a case file, and {path} is taken for a mesh")
-        return [f"{path}: a valid mesh", *_facts(on_root(comm, lambda: file_mesh(path)))]
+        return [f"{path}: a valid mesh", *_lines(on_root(comm, lambda: _file_facts(path)))]
     with taking_notes(comm):
         case = read_case(path, overrides, comm)
         if isinstance(case, Sweep):
             check_sweep(case, comm, _check_physics)
             first = prepare(case.cases[0], comm)
-            return [f"{path}: a valid sweep of {len(case.cases)} runs; the first has", *_facts(first.mesh)]
+            return [
+                f"{path}: a valid sweep of {len(case.cases)} runs; the first has",
+                *_lines(describe(first.mesh)),
+            ]
         setup = prepare(case, comm)
         _check_physics(setup, comm)
-        return [f"{path}: a valid case of {case.physics}", *_facts(setup.mesh)]
+        return [f"{path}: a valid case of {case.physics}", *_lines(describe(setup.mesh))]
 
 
 def _check_physics(setup: Setup, comm: Comm) -> None:
@@ -47,23 +51,29 @@ def _check_physics(setup: Setup, comm: Comm) -> None:
         check_solver(Body(mesh, problem, comm))
 
 
-def _facts(mesh: Mesh) -> Iterator[str]:
-    facts = describe(mesh)
+def _file_facts(path: Path) -> dict[str, Any]:
+    return describe(file_mesh(path)) if path.suffix.lower() == ".geo" else describe_file(path)
+
+
+def _lines(facts: Mapping[str, Any]) -> Iterator[str]:
     yield f"cells: {facts['cells']}"
     yield f"vertices: {facts['vertices']}"
     yield "bounds: " + " to ".join(
         f"({', '.join(f'{x:.12g}' for x in corner)})" for corner in facts["bounds"]
     )
-    if mesh.dim == 1:
+    if facts["dim"] == 1:
         yield f"length: {facts['length']:.12g}"
         yield "boundaries: left, right"
         return
     for key in ("area", "boundary_length"):
         straight = f" (with straight sides {facts[f'straight_{key}']:.12g})" if facts["curved"] else ""
         yield f"{key.replace('_', ' ')}: {facts[key]:.12g}{straight}"
-    yield f"boundary edges: {facts['boundary_edges']}, of which {facts['untagged_boundary_edges']} in no group"
+    yield f"boundary edges: {facts['boundary_edges']}, with {facts['untagged_boundary_edges']} in no group"
     yield f"holes: {facts['holes']}" + f", in {facts['parts']} separate parts" * (facts["parts"] > 1)
     yield f"smallest angle: {facts['min_angle_degrees']:.2f} degrees"
+    for key, remedy in (("clockwise_cells", "turned"), ("unused_nodes", "dropped")):
+        if facts.get(key):
+            yield f"{key.replace('_', ' ')}: {facts[key]}, {remedy} on reading"
     yield "boundaries:" + " none named; select by position with 'all' and 'where'" * (not facts["curves"])
     for curve in facts["curves"]:
         inside = f", {curve['interior_edges']} of the edges interior" * bool(curve["interior_edges"])
@@ -71,6 +81,8 @@ def _facts(mesh: Mesh) -> Iterator[str]:
     yield "regions:" + " none named" * (not facts["regions"])
     for region in facts["regions"]:
         yield f"  {_title(region)}: {region['cells']} cells, area {region['area']:.12g}"
+    if facts.get("points"):
+        yield f"named points, which no key uses: {', '.join(map(_title, facts['points']))}"
 
 
 def _title(group: Mapping[str, Any]) -> str:

@@ -1,11 +1,10 @@
 """The data of a case as fields on its mesh, each checked before any work starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 
-from meshtailor.case.case import Case
 from meshtailor.case.values import Data
 from meshtailor.errors import InputError
 from meshtailor.fields import ZERO, Bools, ByRegion, Checked, Field, Floats, Stack
@@ -46,8 +45,8 @@ DEFINITE: Rule = (
 class Fields:
     """Makes the fields of one case on one mesh."""
 
-    def __init__(self, case: Case, mesh: Mesh) -> None:
-        self.case, self.mesh = case, mesh
+    def __init__(self, parameters: Mapping[str, float], mesh: Mesh) -> None:
+        self.parameters, self.mesh = parameters, mesh
 
     def material(self, key: str, value: Data, rule: Rule = FINITE) -> Field:
         """Data over the domain, perhaps given by region."""
@@ -61,11 +60,11 @@ class Fields:
 
     def unchecked(self, key: str, value: Data) -> Field:
         if not isinstance(value, dict):
-            return as_field(value, key, self.case.parameters, self.mesh)
+            return as_field(value, key, self.parameters, self.mesh)
         parts: dict[int, Field] = {}
         owners: dict[int, str] = {}
         for name, item in value.items():
-            field = as_field(item, f"{key}.{name}", self.case.parameters, self.mesh)
+            field = as_field(item, f"{key}.{name}", self.parameters, self.mesh)
             for label in region_labels(self.mesh, name, key):
                 if label in owners and value[owners[label]] != item:
                     raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 from meshtailor.case.names import suggestion
 from meshtailor.errors import InputError
 from meshtailor.fields import Floats
+from meshtailor.meshing.files.write import write_msh
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.parallel import Comm
 from meshtailor.report.fields import evaluate
@@ -35,8 +36,6 @@ class Contents:
         for name, rows in self.tables.items():
             write_csv(folder / f"{name}.csv", rows)
         if self.mesh is not None:
-            from meshtailor.meshing.files.write import write_msh
-
             with replacing(folder / "mesh.msh") as draft:
                 write_msh(self.mesh, draft)
         for name, grid in self.grids.items():

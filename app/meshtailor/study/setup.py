@@ -66,7 +66,7 @@ def prepare(case: Case, comm: Comm) -> Setup:
     }
     mesh, labels = select(case, mesh, [*conditions, *measured.values()])
     edges = dict(zip(measured, labels[len(conditions) :], strict=True))
-    data = Fields(case, mesh)
+    data = Fields(case.parameters, mesh)
     problem, exact = _problem(case, _boundaries(case, labels[: len(conditions)]), data)
     setup = Setup(
         case,

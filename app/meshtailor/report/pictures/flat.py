@@ -18,7 +18,7 @@ def save(panels: list[Panel], path: Path) -> None:
         axes = figure.add_subplot(rows, columns, index + 1, aspect="equal", title=panel.title)
         triangles, values = panel.triangles()
         low, high = panel.range
-        colours = colormaps[panel.colours].resampled(round(high - low) if panel.whole else 256)
+        colours = colormaps[panel.colours].resampled(panel.colour_count)
         x, y = panel.grid.points.T
         if panel.by_cell:
             image = axes.tripcolor(x, y, triangles, facecolors=values, cmap=colours, clim=(low, high))

@@ -19,11 +19,10 @@ ERROR_DECADES = 4
 def solution_maps(grid: Grid, singular_points: Floats) -> Iterator[tuple[str, list[Panel]]]:
     data = grid.point_data
     if "deviation" in data:
-        suffix = " of the displacement, magnitude" if data["mean"].ndim == 2 else " of u"
-        yield "statistics", [
-            Panel(f"Mean{suffix}", grid, _magnitude(data["mean"]), sides=False),
-            Panel(f"Standard deviation{suffix}", grid, _magnitude(data["deviation"]), colours="magma", sides=False),
-        ]  # fmt: skip
+        name = "the displacement, magnitude" if data["mean"].ndim == 2 else "u"
+        mean = Panel(f"Mean of {name}", grid, _magnitude(data["mean"]), sides=False)
+        spread = _magnitude(data["deviation"])
+        yield "statistics", [mean, replace(mean, title="Standard deviation", values=spread, colours="magma")]
         return
     yield "solution", _deformed(grid) if "pressure" in data else [Panel("Solution u", grid, data["u"])]
     if "error" in grid.cell_data:
@@ -36,9 +35,7 @@ def solution_maps(grid: Grid, singular_points: Floats) -> Iterator[tuple[str, li
 
 def material_panels(grid: Grid, sampled: bool) -> list[Panel]:
     ((name, values),) = grid.point_data.items()
-    title = (
-        "Conductivity" if name == "conductivity" else "Young's modulus"
-    ) + " of the first sample" * sampled
+    title = ("Conductivity" if name == "conductivity" else "Young's modulus") + " of sample 0" * sampled
     if values.max() > 20 * values.min():
         title, values = f"{title}, log10", np.log10(values)
     if "area_ratio" not in grid.cell_data:
@@ -46,7 +43,7 @@ def material_panels(grid: Grid, sampled: bool) -> list[Panel]:
     ratios = np.log2(grid.cell_data["area_ratio"])
     reach = float(np.abs(ratios).max())
     return [
-        Panel(f"{title}, under its moved mesh", grid, values),
+        Panel(f"{title}, moved mesh", grid, values),
         Panel("Cell area, moved over unmoved, log2", grid, ratios, True, "RdBu", (-reach, reach)),
     ]
 
@@ -62,7 +59,7 @@ def _deformed(grid: Grid) -> list[Panel]:
     shape = replace(grid, points=grid.points + scale * u)
     note = "deformed" if scale == 1 else f"displacement x {scale:g}"
     fields = (
-        ("pressure", "Pressure, positive in tension", "coolwarm"),
+        ("pressure", "Pressure, positive in tension", "plasma"),
         ("von_mises", "Von Mises stress", "viridis"),
     )
     return [
@@ -85,7 +82,7 @@ def _bulk(grid: Grid, key: str) -> tuple[float, float]:
     areas = np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0])
     values = grid.point_data[key][grid.cells]
     weights = np.broadcast_to(areas[:, None], values.shape)
-    low, high = np.quantile(values, [2e-4, 1 - 2e-4], weights=weights, method="inverted_cdf")
+    low, high = np.quantile(values, [1e-3, 1 - 1e-3], weights=weights, method="inverted_cdf")
     return float(low), float(high)
 
 

@@ -40,6 +40,10 @@ class Panel:
         return low - margin, high + margin
 
     @property
+    def colour_count(self) -> int:
+        return round(np.ptp(self.range)) if self.whole else 256
+
+    @property
     def box(self) -> Floats:
         """The lower and upper corner of what is in view."""
         points = self.grid.points if self.rest is None else np.vstack([self.grid.points, self.rest])

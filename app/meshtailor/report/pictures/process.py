@@ -15,9 +15,7 @@ def draw(folder: Path) -> None:
         return
     if (second := _attempt(folder, "matplotlib")) is not None:
         raise MeshtailorError(f"the pictures could not be drawn: {second}")
-    warn(
-        f"PyVista could not draw ({failure}), so Matplotlib did; off screen, PyVista needs libEGL or libOSMesa"
-    )
+    warn(f"PyVista could not draw ({failure}), so Matplotlib did; PyVista needs libEGL or libOSMesa")
 
 
 def _attempt(folder: Path, renderer: str) -> str | None:

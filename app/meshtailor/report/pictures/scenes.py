@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyvista
+from matplotlib.ticker import MaxNLocator
 
 from meshtailor.fields import Floats
 from meshtailor.report.pictures.panels import Panel, layout
@@ -58,18 +59,9 @@ def _draw(plotter: Any, panel: Panel, index: int, frame: tuple[int, int]) -> Non
     triangles, values = panel.triangles()
     surface = pyvista.PolyData.from_regular_faces(placed(panel.grid.points, 0), triangles)
     (surface.cell_data if panel.by_cell else surface.point_data)["values"] = values.astype(float)
-    low, high = panel.range
-    count = round(high - low) if panel.whole else 256
-    bar = {
-        "title": " " * (index + 1),  # PyVista shares one bar among equal titles
-        "color": "black", "label_font_size": 15, "position_x": 0.15, "width": 0.7,
-        "position_y": 12 / frame[1], "height": 55 / frame[1], "fmt": "%.3g" if high - low > 0.01 * abs(high) else "%.6g",
-    }  # fmt: skip
-    plotter.add_mesh(
-        in_view(surface), scalars="values", cmap=panel.colours, clim=(low, high), n_colors=count, lighting=False,
-        scalar_bar_args=bar | ({"n_labels": 0} if panel.whole else {}),
-        annotations={v: f"{v:.0f}" for v in np.arange(low + 0.5, high)} if panel.whole else None,
-    )  # fmt: skip
+    colours = {"cmap": panel.colours, "clim": panel.range, "n_colors": panel.colour_count}
+    plotter.add_mesh(in_view(surface), scalars="values", lighting=False, show_scalar_bar=False, **colours)
+    _add_bar(plotter, panel, index, frame[1])
     for segments, style in panel.lines():
         colour, thickness, opacity = _STYLES[style]
         lines = in_view(pyvista.line_segments_from_points(placed(segments, 1)))
@@ -81,3 +73,21 @@ def _draw(plotter: Any, panel: Panel, index: int, frame: tuple[int, int]) -> Non
     plotter.camera_position = [(0, centre, 1000), (0, centre, 0), (0, 1, 0)]
     plotter.camera.parallel_scale = frame[1] / 2
     plotter.camera.clipping_range = (500, 1500)
+
+
+def _add_bar(plotter: Any, panel: Panel, index: int, height: int) -> None:
+    low, high = panel.range
+    bar = plotter.add_scalar_bar(
+        " " * (index + 1),  # PyVista shares one bar among equal titles
+        color="black",
+        label_font_size=17,
+        position_x=0.15,
+        position_y=12 / height,
+        width=0.7,
+        height=55 / height,
+        fmt="%.6g",
+        n_colors=panel.colour_count,
+    )
+    ticks = MaxNLocator(12 if panel.whole else 5, integer=panel.whole, min_n_ticks=1).tick_values(low, high)
+    bar.SetCustomLabels(pyvista.convert_array(ticks[(ticks >= low) & (ticks <= high)]))
+    bar.SetUseCustomLabels(True)
