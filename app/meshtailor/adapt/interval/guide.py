@@ -20,12 +20,12 @@ from meshtailor.hp.interval.solve import IntervalSolution, count_dofs
 MAX_DEGREE = 32
 #: An estimate is this much above the distance to the reference, whose own error may add to that.
 MARGIN = 1 + 3 * ACCURACY
-#: No relative error below this can be told from rounding.
-LEAST_ERROR = 2e-15
+#: No design aims at a relative error below this: rounding would hide whether it gets there.
+LEAST_GOAL = 5e-14
 #: The reference is made for this tolerance when the case gives only steps.
 OPEN_TOLERANCE = 1e-11
 #: Strengths are measured with this degree, at which a smooth function has the strength 3.5.
-PROBING_DEGREE, SMOOTH_STRENGTH, LEAST_STRENGTH = 3, 3.2, 0.01
+PROBING_DEGREE, SMOOTH_STRENGTH, LEAST_STRENGTH = 3, 3.2, 0.003
 
 type Plan = tuple[Floats, Ints]
 
@@ -57,13 +57,14 @@ class Guide:
         breaks = data.survey.breaks
         if settings.steer_by is None:
             self.reference = reference_for(data, settings.tolerance or OPEN_TOLERANCE)
-            self.yardstick, self.noise = self.reference.yardstick, self.reference.noise + LEAST_ERROR
+            self.yardstick, self.noise = self.reference.yardstick, self.reference.noise
             self.data = self.yardstick.data
         else:
             target = exact_target(settings.steer_by.solution, data.bounds)
             self.reference = None
-            self.yardstick, self.noise = Yardstick(data, target), 10 * LEAST_ERROR
+            self.yardstick, self.noise = Yardstick(data, target), 0.0
             breaks = _joined(breaks, target.survey.breaks, data.length)
+        self.least_goal = max(self.noise / 4, LEAST_GOAL)
         sharp = np.union1d(self.yardstick.poles, data.survey.jumps)
         #: Where the solution may not be smooth. A point that the user gives replaces one found roughly.
         self.breaks = _joined(
@@ -74,7 +75,7 @@ class Guide:
     def measure(self, solution: IntervalSolution) -> Step:
         errors = self.yardstick.cell_errors(solution, int(solution.degrees.max()))
         distance = float(np.linalg.norm(errors))
-        error = distance if self.reference is None else MARGIN * distance + self.noise - LEAST_ERROR
+        error = distance if self.reference is None else MARGIN * distance + self.noise
         return Step(solution, errors * (error / distance if distance else 1.0), error)
 
     def errors_by_degree(self, nodes: Floats, max_degree: int) -> Floats:
@@ -82,7 +83,7 @@ class Guide:
 
     def goal_for(self, tolerance: float) -> float:
         """The distance to aim at, for an estimate within the tolerance or as near to it as noise allows."""
-        return max((tolerance - self.noise) / MARGIN, self.noise / 2) * (1 - 1e-6)
+        return max((tolerance - self.noise) / MARGIN * (1 - 1e-6), self.least_goal)
 
     def too_narrow(self, nodes: Floats) -> Bools:
         """The cells that floating point cannot cut."""

@@ -10,7 +10,7 @@ from meshtailor.adapt.interval.methods import Method, interpolation_error, metho
 from meshtailor.adapt.interval.refine import stuck_cells
 from meshtailor.adapt.rules.layers import exponent_of
 from meshtailor.adapt.settings import Refinement
-from meshtailor.errors import InputError
+from meshtailor.errors import InputError, SolveError
 from meshtailor.hp.interval.meshes import with_nodes
 from meshtailor.hp.interval.solve import prepare, solve_interval
 from meshtailor.meshing.mesh import IntervalMesh
@@ -26,8 +26,16 @@ MAX_STEPS, MAX_FEEDBACK_STEPS = 40, 2000
 def adapt_interval(
     mesh: IntervalMesh, problem: Diffusion, refinement: Refinement, on_step: OnStep | None = None
 ) -> Outcome:
-    """Refine until the error is within the tolerance, or a limit is hit. The best solution is returned."""
-    return adapt(mesh, problem.degree, Guide(prepare(mesh, problem), refinement, problem.degree), on_step)
+    """Refine until the error is within the tolerance or a limit is hit, and return the best solution."""
+    data = prepare(mesh, problem)
+    try:
+        guide = Guide(data, refinement, problem.degree)
+    except SolveError as error:
+        if refinement.tolerance is None:
+            raise
+        limit = f"the tolerance {refinement.tolerance:g} cannot be checked: {error}"
+        return Outcome(solve_interval(mesh, problem.degree, data), solves=2, limit=limit)
+    return adapt(mesh, problem.degree, guide, on_step)
 
 
 def adapt(
@@ -44,7 +52,13 @@ def adapt(
     history: list[dict[str, Any]] = []
     best: Step | None = None
     while plan is not None:
-        step = guide.measure(solve_interval(IntervalMesh(plan[0]), plan[1], guide.data))
+        try:
+            step = guide.measure(solve_interval(IntervalMesh(plan[0]), plan[1], guide.data))
+        except SolveError as error:
+            if best is None or settings.tolerance is None:
+                raise
+            limit = str(error)
+            break
         best = step if best is None else min(step, best, key=lambda s: _rank(s, guide))
         history.append(_entry(step, len(history)))
         if on_step is not None:
@@ -54,7 +68,7 @@ def adapt(
     if settings.tolerance is None or best.error <= settings.tolerance:
         limit = None
     else:
-        limit = f"the tolerance {settings.tolerance:g} was not reached, and the best error is {best.error:.3g}: {limit}"
+        limit = f"the best error, {best.error:.3g}, is above the tolerance {settings.tolerance:g}: {limit}"
     return _outcome(guide, best, history, limit)
 
 
@@ -66,7 +80,7 @@ def _advance(
     rounding = "floating point limits the accuracy of the data and of the solve"
     if step.error <= (settings.tolerance or 0.0):
         return None, None
-    if step.error <= 2 * guide.noise and (settings.tolerance or 0.0) < 1.5 * guide.noise:
+    if step.error <= guide.noise + 1.1 * guide.least_goal:
         return None, rounding
     if guide.reference is not None and not guide.reference.resolved and number > 1:
         return None, "the solution varies too fast for the limit on the unknowns of the error estimate"
@@ -96,7 +110,10 @@ def _most_steps(settings: Refinement) -> int:
 
 
 def _check_exact(guide: Guide, step: Step) -> None:
-    if step.error > 1e4 * max(guide.noise, interpolation_error(guide, step)) and not guide.data.has_velocity:
+    if (
+        step.error > 1e4 * max(guide.least_goal, interpolation_error(guide, step))
+        and not guide.data.has_velocity
+    ):
         raise InputError(
             "adapt.error = 'exact': the solutions converge to something else than diffusion.exact, "
             "which does not match the source or the boundary conditions"

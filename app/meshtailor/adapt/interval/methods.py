@@ -58,10 +58,11 @@ class Optimal:
             return optimal_mesh(guide, guide.goal_for(np.sqrt(error * tolerance)), polish=False)
         if self.goal is None or guide.settings.tolerance is None:
             self.goal = guide.goal_for(tolerance)
-        elif self.goal < guide.noise / 10 or interpolation_error(guide, step) > 1.001 * self.goal:
+        elif self.goal <= guide.least_goal or interpolation_error(guide, step) > 1.001 * self.goal:
             return None  # a limit kept the last design from its goal
         else:
-            self.goal *= float(np.clip(0.8 * tolerance / step.error, 0.03, 0.8))
+            factor = float(np.clip(0.8 * tolerance / step.error, 0.03, 0.8))
+            self.goal = max(factor * self.goal, guide.least_goal)
         return optimal_mesh(guide, self.goal, polish=True)
 
 
@@ -80,11 +81,11 @@ class Design:
         if number <= self.design_steps:
             if guide.settings.tolerance is not None:
                 stages = self.design_steps + (guide.settings.method != "hp-design")
-                tolerance = novotny.staged_tolerance(max(tolerance, guide.noise), number, stages)
+                tolerance = novotny.staged_tolerance(guide.goal_for(tolerance), number, stages)
             return design_step(guide, step, tolerance)
         goal, now = guide.goal_for(tolerance), interpolation_error(guide, step)
         # Pollution falls faster than the errors that cause it, so one step does not chase all of it.
-        goal = max(0.98 * goal * now / step.error, min(goal, now) / 10, guide.noise / 10)
+        goal = max(0.98 * goal * now / step.error, min(goal, now) / 10, guide.least_goal)
         nodes, degrees = refine_until(guide, step.nodes, step.degrees, goal, self.gamma)
         return None if degrees.sum() == step.degrees.sum() else (nodes, degrees)
 

@@ -35,7 +35,7 @@ EXTRA_DEGREES = 3
 def move_interval(
     mesh: IntervalMesh, problem: Diffusion, motion: Motion, mean: Field | None = None
 ) -> Outcome:
-    """Solve on a mesh whose nodes have moved. The fluctuation is measured from `mean`, or from the average."""
+    """Solve on a moved mesh. The fluctuation is measured from `mean`, or from the average conductivity."""
     data = prepare(mesh, problem)
     mean_problem = replace(problem, conductivity=mean or _average_conductivity(data))
     mover = IntervalMover(mesh, mean_problem, motion, data.interfaces)
@@ -85,7 +85,7 @@ class IntervalMover:
         return self._equidistributed(reference.yardstick, rounds), reference.solves
 
     def _paper_indicator(self, data: IntervalData, conductivity: Field) -> Floats:
-        """Eq. 3 for a mean a₀ that varies: ξ = −((f + a₀′u₀′)(1 − δa/a₀) + δa′u₀′) / a₀, averaged in each cell.
+        """Eq. 3 for a mean a₀ that varies: the cell averages of |(f + a₀′u₀′)(1 − δa/a₀) + δa′u₀′| / a₀.
 
         Here f stands for the whole load, less b u₀′ + c u₀.
         """
@@ -166,7 +166,7 @@ def _with_floor(counts: Floats, fewest: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _Prediction:
-    """A `Target` that needs no solve: the mean problem's flux, plus a constant, through the new conductivity."""
+    """A `Target` that needs no solve: the mean flux, plus a constant, through the new conductivity."""
 
     mean: IntervalSolution
     data: IntervalData

@@ -77,7 +77,7 @@ def _subdivided(guide: Guide, nodes: Floats, cuts: int) -> Floats:
 
 
 def _cell_table(guide: Guide, candidates: Floats, max_degree: int) -> Floats:
-    """The errors of every cell between near candidates that holds no break, as `best_partition` takes them."""
+    """The errors of every cell between near candidates that holds no break, for `best_partition`."""
     last = np.arange(len(candidates) - 1)[:, None] + np.zeros(WINDOW, dtype=int)
     first = last - np.arange(WINDOW)
     piece = cells_holding(guide.stops, candidates[:-1])

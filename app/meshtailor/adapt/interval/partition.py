@@ -11,6 +11,9 @@ import numpy as np
 from meshtailor.adapt.rules.optimum import least_multiplier
 from meshtailor.fields import Floats, Ints
 
+#: The precision of Λ.
+RESOLUTION = 0.005
+
 
 @dataclass(frozen=True, eq=False)
 class Partition:
@@ -32,10 +35,10 @@ def best_partition(errors: Floats, goal: float, max_degree_sum: int) -> Partitio
         path = _cheapest_path(squares, multiplier)
         return path.error <= 1 or path.degrees.sum() > max_degree_sum
 
-    multiplier = least_multiplier(enough)
+    multiplier = least_multiplier(enough, RESOLUTION)
     path = _cheapest_path(squares, multiplier)
     if path.degrees.sum() > max_degree_sum:
-        path = _cheapest_path(squares, multiplier * 0.999)
+        path = _cheapest_path(squares, multiplier * np.exp(-RESOLUTION))
     table = squares[path.nodes[1:] - 1, np.diff(path.nodes) - 1]
     degrees = _spend_slack(table, path.degrees)
     return Partition(

@@ -1,4 +1,4 @@
-"""Samples of a random conductivity on an interval: on one mesh, on a moved one, or on one designed for each."""
+"""Samples of a random conductivity on an interval: on one mesh, or on one moved or designed for each."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -14,9 +14,10 @@ import numpy as np
 
 from meshtailor.fields import Floats, Ints
 
-#: The range of log Λ that is searched, and the bisections that narrow it to about 1e-4.
-LOG_MULTIPLIER = (-50.0, 250.0)
-BISECTIONS = 22
+#: The range of log Λ that is searched, for errors in units of the target.
+LOG_MULTIPLIER = (-16.0, 112.0)
+#: The precision of Λ. Unknowns grow like its cube root or slower.
+RESOLUTION = 0.04
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,16 @@ class Design:
     multiplier: float
 
 
-def least_multiplier(meets_target: Callable[[float], bool]) -> float:
-    """The least Λ whose design meets the target, or a huge one if none does."""
+def least_multiplier(meets_target: Callable[[float], bool], resolution: float) -> float:
+    """The least Λ whose design meets the target, to a relative `resolution`, or a huge one if none does.
+
+    Λ is for errors in units of the target. It is then of the order of the unknowns.
+    """
     low, high = LOG_MULTIPLIER
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
+    middle = -low  # most targets are met by then
+    while high - low > resolution:
         low, high = (low, middle) if meets_target(np.exp(middle)) else (middle, high)
+        middle = (low + high) / 2
     return float(np.exp(high))
 
 
@@ -62,15 +67,24 @@ def optimal_design(
     cells = np.arange(len(errors))
     order = np.arange(1.0, errors.shape[1] + 1) if orders is None else orders
     allowed = np.isfinite(errors)
-    squares = np.where(allowed, np.maximum(errors, 1e-100 * target), 1.0) ** 2
+    squares = np.where(allowed, np.maximum(errors / target, 1e-100), 1.0) ** 2
     low, high = np.reshape(min_scale, (-1, 1)), np.reshape(max_scale, (-1, 1))
-    balance = np.log(dim * cost / (2 * order)) - np.log(squares)
+    # The best scale is that for Λ = 1 times a power of Λ, and so are the unknowns and the error.
+    power = 1 / (2 * order + dim)
+    free = (dim * cost / (2 * order * squares)) ** power
+    with np.errstate(divide="ignore"):
+        counts = [np.where(allowed, cost / scale**dim, np.inf) for scale in (free, high, low)]
+    misses = [squares * scale ** (2 * order) for scale in (free, low, high)]
 
-    def design(multiplier: float) -> Design:
-        scales = np.clip(np.exp((balance - np.log(multiplier)) / (2 * order + dim)), low, high)
-        unknowns, predicted = cost / scales**dim, squares * scales ** (2 * order)
-        best = np.where(allowed, unknowns + multiplier * predicted, np.inf).argmin(axis=1)
-        at = (cells, best)
-        return Design(scales[at], best + 1, np.sqrt(predicted[at]), unknowns[at], multiplier)
+    def trial(multiplier: float) -> tuple[Ints, Floats, Floats]:
+        """Each cell's best column, with its unknowns and its error²."""
+        growth = multiplier ** (dim * power)
+        unknowns = np.minimum(np.maximum(counts[0] * growth, counts[1]), counts[2])
+        predicted = np.minimum(np.maximum(misses[0] * (growth / multiplier), misses[1]), misses[2])
+        best = (unknowns + multiplier * predicted).argmin(axis=1)
+        return best, unknowns[cells, best], predicted[cells, best]
 
-    return design(least_multiplier(lambda value: bool(np.linalg.norm(design(value).errors) <= target)))
+    multiplier = least_multiplier(lambda value: bool(trial(value)[2].sum() <= 1), RESOLUTION)
+    best, unknowns, predicted = trial(multiplier)
+    scales = np.clip(free * multiplier**-power, low, high)[cells, best]
+    return Design(scales, best + 1, target * np.sqrt(predicted), unknowns, multiplier / target**2)

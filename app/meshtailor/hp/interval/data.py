@@ -176,7 +176,7 @@ class IntervalData:
             raise InputError(f"{NAMES[0]} vanishes so fast at {at} that no flux can pass")
         if order.f <= ((order.a - 3) / 2 if held else -1):
             raise InputError(
-                f"{NAMES[3]} grows like distance^{order.f:.3g} at {at}, too fast for a solution of finite energy"
+                f"{NAMES[3]} grows like distance^{order.f:.3g} at {at}, too fast for finite energy"
             )
         if order.flux < -2 * ORDER_MARGIN and 2 * order.flux - order.a <= -1:
             raise InputError(f"diffusion.exact has infinite energy at {at}")

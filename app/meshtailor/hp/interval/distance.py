@@ -41,6 +41,13 @@ class ExactTarget:
             [self.survey.limits(bounds[0], 1)[0], self.survey.limits(bounds[1], -1)[0]]
         )
 
+    @cached_property
+    def doubt(self) -> float:
+        """How well the survey knows the slope, relative to its norm."""
+        roots = np.sqrt(np.diff(self.edges))
+        size = np.linalg.norm(self.survey.series[1] * roots[:, None])
+        return float(np.linalg.norm(self.survey.doubts[1] * roots) / (size or 1.0))
+
     def at(self, rule: Rule) -> tuple[Floats, Floats]:
         u, slope = self.survey.at(rule)
         return u, slope

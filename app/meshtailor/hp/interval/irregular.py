@@ -13,6 +13,8 @@ from meshtailor.hp.interval.panels import NARROWEST, Panels, Sampler
 FINEST_AT_END, FINEST_INSIDE = 1e-100, 1e-26
 #: Panels that close in on a point to below this share of the domain show a kink or a mild singularity.
 MILD_WIDTH = 2.0**-15
+#: What grows faster than this power is the foot of a layer, not a power law.
+STEEPEST = 4.0
 
 
 def finest_width(x: Floats | float, bounds: tuple[float, float]) -> Floats:
@@ -36,6 +38,8 @@ class PowerLaw:
         outer, inner = values[:, 0] - values[:, 1], values[:, 1] - values[:, 2]
         varies = (np.sign(outer) == np.sign(inner)) & (np.abs(inner) > 1e-13 * np.abs(values[:, 1]))
         exponent = np.log(np.divide(outer, inner, out=np.full(len(values), 4.0), where=varies)) / np.log(4)
+        varies &= exponent > -STEEPEST
+        exponent = np.where(varies, exponent, 1.0)
         exponent = np.where(np.abs(exponent) < 1e-7, 1e-7, exponent)  # a logarithm
         amplitude = np.where(varies, outer / -np.expm1(-exponent * np.log(4)), 0.0)
         level = np.where(varies, values[:, 0] - amplitude, values[:, 2])
@@ -93,14 +97,14 @@ def sharp_points(sample: Sampler, found: Panels) -> tuple[Floats, Floats]:
     margin = 4 * NARROWEST * np.spacing(max(-start, end, sample.length))
     apart = np.flatnonzero(lefts[1:] - rights[:-1] > 2 * margin)
     lows, highs = lefts[np.r_[0, apart + 1]] - margin / 2, rights[np.r_[apart, -1]] + margin / 2
-    points = np.where(lows <= start, start, np.where(highs >= end, end, 0.0))
-    free = (lows > start) & (highs < end) & ((lows > 0) | (highs < 0))
+    points = np.where(lows <= start + margin, start, np.where(highs >= end - margin, end, 0.0))
+    at_end = (lows <= start + margin) | (highs >= end - margin)
+    free = ~at_end & ((lows > 0) | (highs < 0))
     if free.any():
         points[free] = _zoom(sample, lows[free], highs[free])
-    singular = ~free & (points != 0) | np.isin(points, sample.bounds)
-    inner = ~singular
-    if inner.any():
-        singular[inner] = _rough_beside(sample, points[inner], margin / 2)
+    singular = at_end.copy()
+    if not at_end.all():
+        singular[~at_end] = _rough_beside(sample, points[~at_end], margin / 2)
     for index in np.flatnonzero(free):
         # A jump lies between two doubles, and users write the one with fewer digits.
         near = points[index] + np.spacing(points[index]) * np.array([0, -1, 1, -2, 2])
@@ -108,7 +112,7 @@ def sharp_points(sample: Sampler, found: Panels) -> tuple[Floats, Floats]:
         if singular[index]:
             ranked.sort(key=lambda x: _law_misfit(sample, x, min(x - start, end - x) / 4))
         points[index] = ranked[0]
-    return points[~singular], points[singular]
+    return points[~singular], np.unique(points[singular])
 
 
 def _law_misfit(sample: Sampler, point: float, reach: float) -> float:
@@ -126,7 +130,7 @@ def _zoom(sample: Sampler, lows: Floats, highs: Floats) -> Floats:
         bends = np.nan_to_num(np.abs(np.diff(values, 2))).max(axis=0)
         bends[np.isnan(values[..., 1:-1]).any(axis=0)] = np.inf
         finest = np.all(gaps <= 2 * np.spacing(np.abs(centres)))
-        centres, gaps = x[each, 1 + bends.argmax(axis=1)], gaps / 16
+        centres, gaps = np.clip(x[each, 1 + bends.argmax(axis=1)], lows, highs), gaps / 16
         if finest:
             return centres
 

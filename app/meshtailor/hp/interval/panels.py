@@ -20,7 +20,7 @@ PROBES = 2**16
 SPLIT = 0.4871794213
 #: The narrowest panel, in spacings of the doubles.
 NARROWEST = 2**12
-MAX_PANELS = 20_000
+MAX_PANELS = 8000
 #: A positive function varies by at most this factor on a panel, which resolves its reciprocal too.
 CONTRAST = 8.0
 
@@ -165,7 +165,9 @@ def resolve(sample: Sampler, lefts: Floats, rights: Floats, least_coordinate: fl
         done.append(Panels(lefts[keep], rights[keep], series[:, keep], doubts[:, keep], stuck[keep]))
         count += int(keep.sum())
         if len(done) > 1:  # the panels are pairs of halves
-            streak = np.where(np.repeat(~good[::2] & ~good[1::2], 2), streak + 1, 0)
+            worst = (tail / scales).max(axis=0).reshape(-1, 2)
+            alike = ~good[::2] & ~good[1::2] & (worst.max(axis=1) < 100 * worst.min(axis=1))
+            streak = np.where(np.repeat(alike, 2), streak + 1, 0)
         middles = (lefts + SPLIT * widths)[~keep]
         lefts = np.column_stack([lefts[~keep], middles]).ravel()
         rights = np.column_stack([middles, rights[~keep]]).ravel()

@@ -16,8 +16,8 @@ from meshtailor.hp.legendre import gauss, hierarchical_between
 DATA_POINTS = 14
 #: A piece that touches a singular point is cut this many times, each time to a quarter.
 GRADED_PIECES = 32
-#: Pieces in one rule, which bounds the memory.
-CHUNK = 2048
+#: Pieces in one rule, so that its tables stay in the cache.
+CHUNK = 512
 
 
 @dataclass(frozen=True, eq=False)

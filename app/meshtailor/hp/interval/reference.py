@@ -6,6 +6,7 @@ read from the last terms of each cell, and from what is in doubt about the data.
 """
 
 from dataclasses import dataclass
+from itertools import count, pairwise
 
 import numpy as np
 
@@ -41,13 +42,13 @@ def reference_for(data: IntervalData, tolerance: float) -> Reference:
     accuracy = ACCURACY * tolerance
     degree = int(np.clip(3 - 1.5 * np.log10(accuracy), 10, 24))
     nodes = _without_slivers(data.edges, _layer_nodes(data), data)
-    for solves in range(1, MAX_SOLVES + 1):
+    for solves in count(1):
         solution = solve_interval(IntervalMesh(nodes), degree, data)
         remainders, curable = _remainders(solution)
         yardstick = Yardstick(data, solution, remainders)
         allowed = accuracy * yardstick.norm
         resolved = bool(np.linalg.norm(curable) <= allowed)
-        if resolved or len(nodes) > MAX_CELLS:
+        if resolved or solves == MAX_SOLVES or len(nodes) > MAX_CELLS:
             break
         # Far from its goal, a cell is cut in four at once.
         excess = curable * np.sqrt(np.count_nonzero(curable)) / allowed
@@ -68,7 +69,7 @@ def _layer_nodes(data: IntervalData) -> Floats:
     stops = np.unique(np.concatenate([data.bounds, data.survey.breaks, _turning_points(data)]))
     halvings = 0.5 ** np.arange(1, 2 + int(np.log2(data.length / data.finest(stops).min())))
     parts = [stops]
-    for low, high in zip(stops[:-1], stops[1:], strict=True):
+    for low, high in pairwise(stops):
         for point, side in ((low, 1), (high, -1)):
             distances = (high - low) * halvings
             distances = distances[distances >= data.finest(point)]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.errors import InputError, SolveError
+from meshtailor.errors import InputError, SolveError, warn
 from meshtailor.fields import Floats, Ints
 from meshtailor.hp.interval.data import IntervalData
 from meshtailor.hp.interval.distance import Yardstick, exact_target
@@ -23,6 +23,8 @@ from meshtailor.problem import Diffusion, Exact, Output
 RESIDUAL = 1e-9
 #: The largest share of the load that may be out of balance when no end is held.
 IMBALANCE = 1e-6
+#: The relative doubt about an exact solution that the user is told of.
+DOUBTFUL = 1e-3
 SINGULAR = "the equations are singular, or too badly conditioned for floating point"
 
 
@@ -78,8 +80,11 @@ class IntervalSolution:
         return {out.name: float(output_value(out, self.edges, self.system, self.state)) for out in outputs}
 
     def errors(self, exact: Exact) -> dict[str, float]:
-        yardstick = Yardstick(self.data, exact_target(exact.solution, self.data.bounds))
-        return {"true_error": float(np.linalg.norm(yardstick.cell_errors(self, int(self.degrees.max()))))}
+        target = exact_target(exact.solution, self.data.bounds)
+        if target.doubt > DOUBTFUL:
+            warn("floating point cannot resolve diffusion.exact, so the true error is uncertain")
+        errors = Yardstick(self.data, target).cell_errors(self, int(self.degrees.max()))
+        return {"true_error": float(np.linalg.norm(errors))}
 
     def tabulate(self, reference: Floats) -> dict[str, Floats]:
         """Unlike on triangles, every rank gets the field."""

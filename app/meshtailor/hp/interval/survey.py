@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Survey:
     def _resolve_between(self, sample: Sampler, points: Floats) -> Panels:
         """Panels that end at these points, and halve in width towards the singular ones."""
         parts, lefts, rights = [], [], []
-        for low, high in zip(points[:-1], points[1:], strict=True):
+        for low, high in pairwise(points):
             cuts = [np.array([low, high])[~np.isin([low, high], self.poles)]]
             for point, side in ((low, 1), (high, -1)):
                 if point in self.poles:

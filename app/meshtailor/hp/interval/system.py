@@ -161,7 +161,11 @@ class Elimination:
         matrix = (system.transport + system.mass) * (active[:, :, None] & active[:, None, :])
         row_sums = system.mass[..., :2].sum(axis=-1) * active
         bubbles = matrix[..., 2:, 2:] + np.eye(active.shape[1] - 2) * ~active[:, 2:, None]
-        self.inverse, self.coupling = np.linalg.inv(bubbles), matrix[..., :2, 2:]
+        try:
+            self.inverse = np.linalg.inv(bubbles)
+        except np.linalg.LinAlgError:
+            self.inverse = np.full_like(bubbles, np.nan)
+        self.coupling = matrix[..., :2, 2:]
         self.by_level, self.by_increment = (
             _times(self.inverse, column[..., 2:]) for column in (row_sums, matrix[..., 1])
         )
