@@ -31,8 +31,8 @@ LARGEST_LOSS, SMALL_LOSS, FEW_MODES = 0.2, 0.01, 128
 MAX_MODES = 2**18
 #: Lower levels have no fewer cells across.
 COARSEST = 2
-#: Each rung divides the tolerance of a sample's own refinement by this.
-TIGHTENING = 3
+#: Each rung divides the tolerance of a sample's own refinement by this. A lower level's stays below that.
+TIGHTENING, LOOSEST = 3, 0.3
 MAX_DOFS = 1_000_000
 
 
@@ -79,7 +79,7 @@ class CaseLadder:
 
     def helpers(self, modes: int) -> list[Model]:
         if self.refines_samples:
-            return []
+            return [self.models.get(each, modes) for each in self._coarser(1)]
         coarser = [replace(each, adaptivity=None) for each in self._coarser(4)]
         if len(self.degrees) > 1:
             coarser = [each.with_degree(MODEST_DEGREE) for each in coarser[-2:]]
@@ -173,8 +173,12 @@ class CaseLadder:
 
     def _coarser(self, count: int) -> list[Discretisation]:
         """The case on up to so many ever coarser meshes. A mesh file has none."""
+        if isinstance(settings := self.setup.adaptivity, Refinement):
+            looser = [settings.tolerance * TIGHTENING ** (n + 1) for n in range(count) if settings.tolerance]
+            own = Discretisation.of(self.setup)
+            return [replace(own, adaptivity=replace(settings, tolerance=t)) for t in looser if t < LOOSEST]
         found, table = [self._start], self._start.case.mesh
-        while len(found) <= count and (table.is_geo or not table.file) and not self.refines_samples:
+        while len(found) <= count and (table.is_geo or not table.file):
             mesh, cells = found[-1].mesh, found[-1].case.mesh.cells
             if isinstance(mesh, IntervalMesh):
                 cells = (len(mesh.cells),)

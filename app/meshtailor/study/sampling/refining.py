@@ -1,16 +1,17 @@
 """Meshes for a ladder of discretisations: halved everywhere, and graded to where solutions are singular."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import basix
 import numpy as np
 
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import cell_areas, cell_map
 from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
 from meshtailor.meshing.refine import bisect, refine_uniformly
-from meshtailor.meshing.topology import corner_vertices, topology
-from meshtailor.problem import Elasticity
+from meshtailor.meshing.topology import boundary_labels, corner_vertices
+from meshtailor.problem import Elasticity, Labels
 from meshtailor.study.sampling.models import Discretisation
 from meshtailor.study.setup import Setup
 
@@ -40,9 +41,10 @@ def graded(discretisation: Discretisation) -> Discretisation:
 
 
 def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Ints:
-    """Re-entrant corners, ends of supports, and corners of material interfaces, from the geometry alone.
+    """The corners at which the error of the outputs gathers, from the geometry and the conditions alone.
 
-    In a wedge of angle ω, λ = π/ω, or half of that where a held side meets a free one.
+    In a wedge of angle ω, λ = π/ω, or half of that where a held side meets a free one. Where a load ends
+    the gradient has a logarithm, which matters along a straight side, or under a point output.
     """
     problem, count = discretisation.problem, len(mesh.points)
     corners = mesh.points[mesh.cells] @ [1, 1j]
@@ -51,20 +53,27 @@ def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Int
     wedges, which = np.unique(regions[:, None] * count + mesh.cells, return_inverse=True)
     vertex, angle = wedges % count, np.bincount(which.ravel(), angles.ravel())
 
-    def edges_at(chosen: Bools) -> Ints:
+    def edges_at(labels: Iterable[Labels]) -> Ints:
+        chosen = np.isin(mesh.edge_labels, list(frozenset().union(*labels)))
         return np.bincount(mesh.edges[chosen].ravel(), minlength=count)[vertex]
 
-    held = edges_at(np.isin(mesh.edge_labels, [label for part in problem.dirichlet for label in part.labels]))
-    links = topology(mesh)
-    on_boundary = edges_at(links.on_boundary[links.labelled]) > 0
+    is_solid = isinstance(problem, Elasticity)
+    loads = [
+        *problem.neumann,
+        *(problem.pressure_loads if isinstance(problem, Elasticity) else problem.robin),
+    ]
+    support_ends = edges_at(part.labels for part in problem.dirichlet) == 1
+    load_ends = edges_at(part.labels for part in loads) == 1
+    on_boundary = edges_at([boundary_labels(mesh)]) > 0
     materials = np.bincount(vertex, minlength=count)[vertex]
-    mixed = 0.4 if isinstance(problem, Elasticity) else 0.5  # a clamped right angle is singular already
-    exponent = np.pi / angle * np.where(held == 1, mixed, 1)
-    inside_one = ~on_boundary & (materials == 1) & (held != 1)
-    junction = materials > np.where(on_boundary, 1, 2)
-    return np.intersect1d(
-        vertex[(exponent < SINGULAR_EXPONENT) & ~inside_one | junction], corner_vertices(mesh)
-    )
+    # In a solid, a clamped right angle is singular already.
+    exponent = np.pi / angle * np.select([support_ends, load_ends], [0.4 if is_solid else 0.5, 0.8], 1)
+    singular = (exponent < SINGULAR_EXPONENT) & (on_boundary | (materials > 1) | support_ends | load_ends)
+    singular |= materials > np.where(on_boundary, 1, 2)
+    for output in discretisation.outputs:
+        if output.at:
+            singular |= load_ends & (vertex == np.linalg.norm(mesh.points - output.at, axis=1).argmin())
+    return np.intersect1d(vertex[singular], corner_vertices(mesh))
 
 
 def follows_the_load(coarse: Setup, fine: Setup) -> bool:

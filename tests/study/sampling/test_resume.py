@@ -1,0 +1,186 @@
+"""Equal results on any number of ranks, and after any break."""
+
+import errno
+import json
+import os
+import signal
+import struct
+import subprocess
+import time
+import zlib
+
+import numpy as np
+import pytest
+
+import meshtailor
+from meshtailor.errors import InputError, MeshtailorWarning
+from meshtailor.study.sampling import checkpoint
+from meshtailor.study.sampling.models import FieldModel
+from support_cases import BAR, RANDOM, SQUARE, changed, summary_in
+
+CASE = changed(SQUARE | RANDOM, sampling__samples=600)
+AUTO = changed(CASE, sampling__method="auto", sampling__tolerance=3e-3, adapt__method="none")
+
+#: Runs each (case, folder, resume) of a JSON list. Each batch takes a while, and rank 1 may meet a fault.
+DRIVER = """
+import json, sys, time
+import meshtailor, meshtailor.backend
+from mpi4py import MPI
+from meshtailor.errors import InputError
+from meshtailor.study.sampling.models import FieldModel
+
+solve, rank = FieldModel.solve, MPI.COMM_WORLD.rank
+def slow(model, normals, fields):
+    if folder == "fault" and rank == 1:
+        raise InputError("a fault on one rank")
+    time.sleep(float(sys.argv[2]))
+    return solve(model, normals, fields)
+FieldModel.solve = slow
+for case, folder, resume in json.loads(sys.argv[1]):
+    try:
+        meshtailor.run(case, folder, plots=False, resume=resume)
+    except InputError as error:
+        sys.stdout.write(f"{error}\\n")
+"""
+
+
+def run(case, folder, **options):
+    meshtailor.run(case, folder, plots=False, **options)
+    return folder
+
+
+def assert_same(folder, reference):
+    import meshio
+
+    for read in (
+        lambda at: np.loadtxt(at / "samples.csv", delimiter=",", skiprows=1),
+        lambda at: [
+            [s["mean"], s["variance"], s["standard_error"]] for s in summary_in(at)["statistics"].values()
+        ],
+        lambda at: [meshio.read(at / "solution.vtu").point_data[name] for name in ("mean", "deviation")],
+    ):
+        np.testing.assert_allclose(read(folder), read(reference), rtol=1e-9, atol=1e-12)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """Counts the samples solved, and raises `solves.error` once there are more than `solves.until`."""
+
+    def solve(model, normals, fields, usual=FieldModel.solve):
+        if solve.count > solve.until:
+            raise solve.error
+        solve.count += len(normals)
+        return usual(model, normals, fields)
+
+    solve.count, solve.until, solve.error = 0, np.inf, KeyboardInterrupt()
+    monkeypatch.setattr(FieldModel, "solve", solve)
+    return solve
+
+
+def descendants(process):
+    with open(f"/proc/{process}/task/{process}/children") as file:
+        children = list(map(int, file.read().split()))
+    return [*(other for child in children for other in descendants(child)), *children]
+
+
+@pytest.mark.skipif(
+    not os.path.exists(f"/proc/self/task/{os.getpid()}/children"), reason="needs Linux's /proc"
+)
+def test_a_job_killed_on_two_ranks_is_resumed_on_three(mpirun, tmp_path):
+    long = changed(CASE, sampling__samples=5000)
+    job = mpirun.start(
+        2, "-c", DRIVER, json.dumps([(long, "killed", False)]), 0.3, cwd=tmp_path, stdout=subprocess.DEVNULL
+    )
+    while not (tmp_path / "killed" / "samples.csv").exists():
+        assert job.poll() is None
+        time.sleep(0.02)
+    for process in descendants(job.pid):
+        os.kill(process, signal.SIGKILL)
+    job.kill()
+    job.wait()
+    assert not (tmp_path / "killed" / "summary.json").exists()
+
+    few = changed(CASE, sampling__samples=3)
+    jobs = [(long, "killed", True), (AUTO, "auto", False), (long, "fault", False)]
+    jobs += [(changed(few, sampling__ranks_per_sample=3), "grouped", False), (few, "few", False)]
+    done = mpirun(3, "-c", DRIVER, json.dumps(jobs), 0.002, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("a fault on one rank") == 3
+    for name, case in [("killed", long), ("auto", AUTO), ("grouped", few), ("few", few)]:
+        assert_same(tmp_path / name, run(case, tmp_path / f"{name} alone"))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [CASE, AUTO, changed(CASE, sampling__method="mlmc"), changed(CASE, sampling__method="collocation")],
+)
+def test_an_interrupted_run_goes_on_without_solving_anything_twice(case, tmp_path, solves):
+    whole, total = run(case, tmp_path / "whole"), solves.count
+    solves.count, solves.until = 0, total // 3
+    with pytest.raises(KeyboardInterrupt):
+        run(case, tmp_path / "broken")
+    solves.count, solves.until = 0, np.inf
+    assert_same(run(case, tmp_path / "broken", resume=True), whole)
+    assert 0 < solves.count < total
+
+
+@pytest.mark.parametrize(
+    ("case", "key", "first"),
+    [
+        (CASE, "samples", 250),
+        (CASE, "samples", 700),
+        (changed(AUTO, sampling__method="qmc"), "tolerance", 5e-3),
+    ],
+)
+def test_a_finished_run_is_extended_or_cut_to_what_is_asked(case, key, first, tmp_path):
+    run(case, tmp_path / "again", overrides={f"sampling.{key}": first})
+    assert_same(run(case, tmp_path / "again", resume=True), run(case, tmp_path / "once"))
+
+
+@pytest.mark.parametrize(
+    ("name", "kept"), [(checkpoint.LOG, 0.5), (checkpoint.STATE, 0.5), (checkpoint.STATE, 0)]
+)
+def test_a_damaged_checkpoint_is_reported_and_redone(name, kept, tmp_path):
+    file = run(BAR | RANDOM, tmp_path / "torn") / "checkpoint" / name
+    os.truncate(file, int(kept * file.stat().st_size))
+    with pytest.warns(MeshtailorWarning, match="damaged"):
+        run(BAR | RANDOM, tmp_path / "torn", resume=True)
+    assert_same(tmp_path / "torn", run(BAR | RANDOM, tmp_path / "whole"))
+
+
+def test_a_full_disk_ends_the_run_and_a_torn_log_is_ignored(tmp_path, solves, monkeypatch):
+    def fsync(_):
+        if solves.count > 300:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "is_due", True)
+        patch.setattr("meshtailor.stochastic.team.OWN_SECONDS", 1e-9)
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OSError, match="No space"):
+            run(CASE, tmp_path / "full")
+    with (tmp_path / "full" / "checkpoint" / checkpoint.LOG).open("ab") as log:
+        log.write(b"torn")
+    solves.count = 0
+    run(CASE, tmp_path / "full", resume=True)
+    assert solves.count < 600
+    assert_same(tmp_path / "full", run(CASE, tmp_path / "whole"))
+
+
+def test_format_1_is_read_as_documented_and_a_later_one_is_refused(tmp_path):
+    def store(number):
+        header = {"format": number, "outputs": 1, "bytes": len(log), "crc32": zlib.crc32(log)}
+        header["streams"] = [None, {"name": "a stream", "failures": {"0": "a reason"}}]
+        text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+        np.savez(tmp_path / "state.npz", header=text, weight1=2.0, moments1=[[1.0], [4.0], [10.0]])
+        return checkpoint.Checkpoint(tmp_path, 1)
+
+    log = struct.pack("<qqd", 1, 2, 0.5) + struct.pack("<qqd", 0, 1, 9.0) + struct.pack("<qqd", 1, 0, np.nan)
+    (tmp_path / "outputs.bin").write_bytes(log)
+    ledger = store(1)
+    ledger.load()
+    account = ledger["a stream"]
+    assert account.missing(4).tolist() == [1, 3] and account.outputs[2] == 0.5
+    assert (account.failures, account.moments.mean, account.moments.variance) == ({0: "a reason"}, 3, 1)
+    with pytest.raises(InputError, match="later release"):
+        store(2).load()
