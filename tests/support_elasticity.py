@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 from meshtailor.case.expression import Scope, parse
 from meshtailor.fields import Constant, Field, Stack, divergence_of, dot, gradient_of
+from meshtailor.meshing.curves import fit_curve
 from meshtailor.meshing.structured import quadrilateral_mesh, rectangle_mesh
 from meshtailor.physics.elasticity.solve import solve_elasticity
-from meshtailor.problem import Dirichlet, Elasticity, Exact, Neumann, Output
+from meshtailor.problem import Dirichlet, Elasticity, Exact, MooneyRivlin, Neumann, Output, PressureLoad
 
 BOTTOM, RIGHT, TOP, LEFT = (frozenset({label}) for label in range(1, 5))
 ALL = BOTTOM | RIGHT | TOP | LEFT
@@ -46,6 +47,12 @@ def poisson_for(ratio):
     return ratio / (2 * (1 + ratio))
 
 
+def rubber(c10=0.4, c01=0.1, bulk=None, **others):
+    mu = 2 * (c10 + c01)
+    nu = 0.5 if bulk is None else (3 * bulk - 2 * mu) / (6 * bulk + 2 * mu)
+    return material(mu, nu, rubber=MooneyRivlin(field(c10), field(c01), bulk and field(bulk)), **others)
+
+
 def solve(mesh, problem):
     return solve_elasticity(mesh, problem, MPI.COMM_WORLD)
 
@@ -61,6 +68,38 @@ def perturbed_square(cells, length=1.0):
     shift[np.isclose(mesh.points[:, 0], 0.5), 0] = 0
     shift[mesh.edges] = 0
     return replace(mesh, points=length * (mesh.points + shift))
+
+
+def halved(mesh):
+    """The unit square with the regions 1 and 2 on either side of x = 1/2, which gets the label 5."""
+    regions = 1 + (mesh.points[mesh.cells, 0].mean(axis=1) > 0.5)
+    middle = np.flatnonzero(np.isclose(mesh.points[:, 0], 0.5))
+    middle = middle[np.argsort(mesh.points[middle, 1])]
+    edges = np.vstack([mesh.edges, np.column_stack([middle[:-1], middle[1:]])])
+    labels = np.append(mesh.edge_labels, np.full(len(middle) - 1, 5))
+    return replace(
+        mesh, regions=regions, edges=edges, edge_labels=labels, edge_parameters=np.zeros(edges.shape)
+    )
+
+
+def quarter_annulus(cells, inner=1.0, outer=2.0):
+    """Curved cells between two arcs: LEFT is the inner one, BOTTOM lies on y = 0 and TOP on x = 0."""
+    mesh = rectangle_mesh((0, 0, 1, 1), (cells, 2 * cells))
+
+    def place(s, t):
+        radius = inner * (outer / inner) ** s
+        return np.column_stack([radius * np.sin(np.pi * (1 - t) / 2), radius * np.sin(np.pi * t / 2)])
+
+    curves = {2: fit_curve(lambda t: place(1, t)), 4: fit_curve(lambda t: place(0, t))}
+    return replace(
+        mesh, points=place(*mesh.points.T), edge_parameters=mesh.points[mesh.edges, 1], curves=curves
+    )
+
+
+def inflated(problem, pressure):
+    """The problem on `quarter_annulus`, with a pressure inside."""
+    loads = (PressureLoad("boundary", LEFT, field(pressure)),)
+    return replace(problem, dirichlet=held(BOTTOM, y=0) + held(TOP, x=0), pressure_loads=loads)
 
 
 def cook(cells, element=None, nu=0.4999, **others):

@@ -198,8 +198,8 @@ class Body:
         element = self.space.element
         if np.isinf(self.largest_ratio) and element.name in ("displacement", "g-biorthogonal"):
             raise InputError(
-                f"elasticity.element = '{element.name}' solves for the displacement alone, which cannot describe "
-                "an incompressible material (poisson = 0.5); use 'biorthogonal', 'stabilized' or 'taylor-hood'"
+                f"elasticity.element = '{element.name}' solves for the displacement alone, so it cannot "
+                "be incompressible (poisson = 0.5); use 'biorthogonal', 'stabilized' or 'taylor-hood'"
             )
         if not element.is_mixed and element.degree < _SAFE_DEGREE and self.largest_ratio > _LOCKING_RATIO:
             warn(

@@ -38,8 +38,9 @@ class Enclosure:
         """Refuse data that give an incompressible part this change of area."""
         if abs(change) > tolerance * self.travel:
             raise InputError(
-                f"boundary: the displacements given all round change the volume by {100 * change / self.area:.3g} %, "
-                "but the material is incompressible; free a side, or use poisson < 0.5 or a finite bulk"
+                "boundary: the displacements given all round change the volume by "
+                f"{100 * change / self.area:.3g} %, but the material is incompressible; "
+                "free a side, or use poisson < 0.5 or a finite bulk"
             )
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from meshtailor.errors import SolveError
+from meshtailor.errors import SolveError, warn
 from meshtailor.fields import Floats
 from meshtailor.meshing.mapping import determinant
 from meshtailor.physics.elasticity.body import Body
@@ -12,7 +12,7 @@ from meshtailor.physics.elasticity.forms import rule_degree
 from meshtailor.physics.elasticity.material import deformation
 from meshtailor.physics.elasticity.solution import ElasticSolution
 from meshtailor.physics.elasticity.space import Points
-from meshtailor.physics.elasticity.systems import System
+from meshtailor.physics.elasticity.systems import CellCondensed, System
 from meshtailor.physics.lagrange import CORNERS, quadrature_rule
 
 #: Newton's method has converged once it changes the state by this share; the next change is its square.
@@ -22,9 +22,10 @@ _STRAIN_NOISE = 1e-13
 _MOST_ITERATIONS, _EASY_ITERATIONS = 15, 5
 #: A step changes ∇u by at most about this, in the mean square, so that it stays on its branch.
 _LARGEST_CHANGE = 0.4
-#: The smallest step, as a share of the load already carried, or at first of the first guess.
+#: The smallest step, as a share of the load already carried. From no load, it is the square of this.
 _SMALLEST_STEP = 1e-3
 _MOST_ATTEMPTS = 400
+_SYMMETRIC_TWINS = {"biorthogonal": "mini", "g-biorthogonal": "stabilized"}
 
 
 class _StepTooLong(SolveError):
@@ -35,39 +36,73 @@ class _StepTooLong(SolveError):
         self.excess = excess
 
 
-def follow_load(body: Body, system: System, final: float = 1.0) -> ElasticSolution:
-    """Raise the load factor from 0 to `final`. A step that fails is halved, and an easy one doubled.
+class _Unstable(SolveError):
+    """A step ended in an equilibrium that the body would not stay in."""
+
+
+def follow_load(body: Body, system: CellCondensed, final: float = 1.0) -> ElasticSolution:
+    """Raise the load factor from 0 to `final`, through stable equilibria for as long as there are any.
 
     If no step succeeds, the last converged state is returned with its `limit` set.
     """
     zero = np.zeros(body.space.size)
-    solution, step, first_guess = ElasticSolution(body, zero, zero, load_factor=0.0), 1.0, 1.0
-    cause = f"{_MOST_ATTEMPTS} steps were not enough"
+    solution, failure = _advance(
+        ElasticSolution(body, zero, zero, load_factor=0.0), system, final, stable=True
+    )
+    if isinstance(failure, _Unstable):
+        critical = solution.load_factor
+        solution, failure = _advance(solution, system, final, stable=False)
+        if solution.load_factor > critical and not _is_stable(solution, system):
+            warn(
+                "the equilibrium found is unstable, so the real body would buckle or crease before this "
+                "load; to follow the buckled shape, add a small sideways load"
+            )
+            solution = replace(solution, details={"buckling_load_factor": critical})
+    details = {"load_factor": solution.load_factor, "load_steps": len(solution.history), **solution.details}
+    if failure is None:
+        return replace(solution, details=details)
+    limit = (
+        f"Newton's method stopped at {100 * solution.load_factor:.4g} % of the load, because {failure}; "
+        "the results are those of that load step"
+    )
+    return replace(solution, limit=limit, details=details)
+
+
+def _advance(
+    solution: ElasticSolution, system: CellCondensed, final: float, stable: bool
+) -> tuple[ElasticSolution, SolveError | None]:
+    """Take steps, halving one that fails and doubling an easy one. Also returns what stopped them."""
+    step, first_guess, instability = final, final, None
     for _ in range(_MOST_ATTEMPTS):
         reached = solution.load_factor
         target = final if reached + 1.1 * step >= final else reached + step
         try:
-            solution = _load_step(solution, system, target)
+            trial = _load_step(solution, system, target)
+            if stable and not _is_stable(trial, system):
+                raise (instability := _Unstable())
         except SolveError as failure:
             step = (target - reached) / (1.25 * failure.excess if isinstance(failure, _StepTooLong) else 2)
             if isinstance(failure, _StepTooLong) and not reached:
                 first_guess = step
-            if step < _SMALLEST_STEP * (reached or first_guess):
-                cause = str(failure)
-                break
+            if step < _SMALLEST_STEP * (reached or _SMALLEST_STEP * first_guess):
+                return solution, instability or failure
             continue
+        solution = trial
         if target == final:
-            return replace(solution, details={"load_factor": final, "load_steps": len(solution.history)})
+            return solution, None
         step *= 2 if solution.history[-1]["iterations"] <= _EASY_ITERATIONS else 1
-    limit = (
-        f"Newton's method stopped at {100 * solution.load_factor:.4g} % of the load, because {cause}; "
-        "the results are those of that load step"
-    )
-    return replace(
-        solution,
-        limit=limit,
-        details={"load_factor": solution.load_factor, "load_steps": len(solution.history)},
-    )
+    return solution, SolveError(f"{_MOST_ATTEMPTS} steps were not enough")
+
+
+def _is_stable(solution: ElasticSolution, system: CellCondensed) -> bool:
+    """Newton's method finds unstable equilibria as readily as stable ones: a straight column, say."""
+    element = solution.space.element
+    body = solution.body.with_element(_SYMMETRIC_TWINS.get(element.name, element.name))
+    tangents = body.linearise(solution.state, solution.load_factor)[0]
+    if body.problem.plane == "stress":  # judged at a fixed volume, which can only be stiffer
+        u, p = element.displacements.ravel(), element.pressures
+        tangents[:, u, p], tangents[:, p, u] = 0, 0
+    return not system.unstable_modes(body, (tangents + tangents.swapaxes(1, 2)) / 2)
 
 
 def _load_step(start: ElasticSolution, system: System, target: float) -> ElasticSolution:

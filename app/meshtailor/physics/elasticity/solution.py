@@ -10,7 +10,6 @@ import numpy as np
 from meshtailor.errors import InputError
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.distribute import distribute
-from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import reference_nodes
 from meshtailor.parallel import collectively
@@ -18,11 +17,14 @@ from meshtailor.physics.elasticity import material
 from meshtailor.physics.elasticity.body import Body
 from meshtailor.physics.elasticity.reactions import reaction
 from meshtailor.physics.elasticity.space import Points, Space
-from meshtailor.physics.lagrange import CORNERS, combine, tabulate
+from meshtailor.physics.integration import integrate
+from meshtailor.physics.lagrange import combine, tabulate
 from meshtailor.problem import Exact, Output
 
-#: A point is on a side of its cell if it is this near, in barycentric coordinates.
-_ON_SIDE = 1e-8
+#: No slope is fitted across a patch that is this thin.
+_THIN_PATCH = 1e-3
+#: The relative accuracy to which squared errors are integrated.
+_ERROR_ACCURACY = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class ElasticSolution:
             true = exact.solution.gradient(points.x, points.regions)
             return np.stack([(true - self.evaluate(points)[1]) ** 2, true**2]).sum(axis=(1, 2))
 
-        error, norm = self._cell_integrals(gradients).sum(axis=1)
+        error, norm = self._refined_integrals(gradients)
         errors = {"true_error": float(np.sqrt(error / norm if norm else error))}
         if exact.pressure is not None:
             errors["pressure_error"] = self._pressure_error(exact.pressure)
@@ -122,7 +124,17 @@ class ElasticSolution:
             return self._energy()
         check_output(output)
         if output.kind == "point":
-            return self._component(output, self._points_at(output)).mean()
+            points = self.space.locate(tuple(output.at or ()))
+            if points is None:
+                raise InputError(f"outputs.{output.name}: the point {output.at} lies outside the domain")
+            if output.component == "von_mises" and self.space.element.degree == 1:
+                return np.mean(
+                    [
+                        self._fitted_von_mises(*where)
+                        for where in zip(points.cells, points.x.swapaxes(0, 1), strict=True)
+                    ]
+                )
+            return self._component(output, points).mean()
         if output.kind == "integral":
             regions = self.mesh.regions
             inside = np.isin(regions, regions if output.labels is None else list(output.labels))
@@ -134,6 +146,24 @@ class ElasticSolution:
         if output.component == "von_mises":
             return material.von_mises(self.body.problem, points.x, points.regions, gradient, p)
         return {"x": u[0], "y": u[1], "pressure": p}[str(output.component)]
+
+    def _fitted_von_mises(self, cell: int, x: Floats) -> float:
+        """The stress at x (2, 1), from a plane fitted to the cells of one material around `cell`.
+
+        A linear cell's stress is right only at its centre, and so misses a peak on the boundary.
+        """
+        nodes = self.space.dofs[:, self.space.element.pressures]
+        patch = self.space.at(np.full((1, 2), 1 / 3), np.flatnonzero(np.isin(nodes, nodes[cell]).any(axis=1)))
+        _, gradient, p = self.evaluate(patch)
+        values, centre = np.vstack([gradient.reshape(4, -1), p.T]).T, patch.x.mean(axis=1)
+        slopes = np.linalg.lstsq(
+            (patch.x[..., 0] - centre).T, values - values.mean(axis=0), rcond=_THIN_PATCH
+        )[0]
+        fitted = (values.mean(axis=0) + (x - centre).T @ slopes).T
+        inside = x + 1e-9 * (centre - x)
+        return material.von_mises(
+            self.body.problem, inside, self.mesh.regions[[cell]], fitted[:4].reshape(2, 2, 1), fitted[4]
+        )[0]
 
     def _energy(self) -> float:
         """a(u, u), and at finite strain twice the stored energy, to which it tends."""
@@ -150,22 +180,6 @@ class ElasticSolution:
         work = self.state * (self.residual + self.body.load)
         return np.delete(work, self.space.pressures).sum()
 
-    def _points_at(self, output: Output) -> Points:
-        """The output's point in every cell that holds it, since stresses differ from cell to cell."""
-        mesh, at = self.mesh, np.array(output.at, dtype=float)
-        (cell,), (reference,) = locate(mesh, at)
-        if cell < 0:
-            raise InputError(f"outputs.{output.name}.at = {list(at.tolist())} is outside the mesh")
-        weights = np.array([1 - reference.sum(), *reference])
-        vertices, weights = mesh.cells[cell, weights > _ON_SIDE], weights[weights > _ON_SIDE]
-        cells = np.flatnonzero(np.isin(mesh.cells, vertices).sum(axis=1) == len(vertices))
-        shares = (mesh.cells[cells, :, None] == vertices) @ (weights / weights.sum())
-        points = self.space.at((shares @ CORNERS)[:, None], cells)
-        for _ in range(2 if mesh.curves else 0):  # the element's cells only approximate the curves
-            step = np.einsum("ijcq,jcq->cqi", points.inverse, at[:, None, None] - points.x)
-            points = self.space.at(points.reference + step, cells)
-        return points
-
     def _pressure_error(self, exact: Callable[[Floats, Ints], Floats]) -> float:
         def difference(points: Points) -> Floats:
             return exact(points.x, points.regions) - self.evaluate(points)[2]
@@ -175,10 +189,26 @@ class ElasticSolution:
             means[floating.cells] = (
                 self._cell_integrals(difference)[floating.cells].sum() / floating.weights.sum()
             )
-        return float(np.sqrt(self._cell_integrals(lambda at: (difference(at) - means[at.cells]) ** 2).sum()))
+
+        def squares(points: Points) -> Floats:
+            """The second part tells the quadrature what is only rounding in the first."""
+            return np.stack([difference(points) - means[points.cells], exact(points.x, points.regions)]) ** 2
+
+        return float(np.sqrt(self._refined_integrals(squares)[0]))
 
     def _cell_integrals(self, integrand: Callable[[Points], Floats]) -> Floats:
         return self.space.cell_integrals(integrand, 2 * self.space.element.degree + 4)
+
+    def _refined_integrals(self, integrand: Callable[[Points], Floats]) -> Floats:
+        """The integrals (parts,) of values (parts, c, q) that may be singular or steep."""
+        space, degree = self.space, 2 * self.space.element.degree + 2
+
+        def weighted(cells: Ints, reference: Floats) -> Floats:
+            points = space.at(reference, cells)
+            return integrand(points) * points.determinant
+
+        by_cell = integrate(self.mesh, weighted, space.cells, degree, _ERROR_ACCURACY, space.comm)[0]
+        return space.summed(by_cell.sum(axis=1))
 
 
 def nodal_values(space: Space, state: Floats) -> Floats:

@@ -33,13 +33,24 @@ def solve_elasticity(mesh: TriangleMesh, problem: Elasticity, comm: Comm) -> Ela
         return with_clean_pressure(solution or solve_body(body, system), system)
 
 
-def solve_body(body: Body, system: System, load_factor: float = 1.0) -> ElasticSolution:
+def solve_body(body: Body, system: CellCondensed, load_factor: float = 1.0) -> ElasticSolution:
     """Solve with a system that was made for this body, or for one that it is a copy of."""
-    solution = follow_load(body, system, load_factor) if body.problem.rubber else _solve_linear(body, system)
-    details = {"element": body.space.element.name, "condensed": system.eliminates, **solution.details}
-    if system.iterations:
-        details["linear_iterations"] = system.iterations
-    return replace(solution, details=details)
+    if body.problem.rubber:
+        return _described(follow_load(body, system, load_factor), system)
+    return solve_linear(body, system)
+
+
+def solve_linear(body: Body, system: System) -> ElasticSolution:
+    """Solve at small strain. SolveError if eliminating the pressure proves inaccurate."""
+    matrices, residual = body.linearise(body.given)
+    system.factorise(body, matrices)
+    state = body.given + system.solve(residual)
+    if isinstance(system, PressureCondensed):
+        correction = system.solve(body.linear_residual(matrices, state))
+        if not system.size_of(correction) <= _CONDENSED_ERROR * system.size_of(state):
+            raise SolveError("eliminating the pressure lost too many digits")
+        state += correction
+    return _described(ElasticSolution(body, state, body.linear_residual(matrices, state)), system)
 
 
 def check_solver(body: Body) -> None:
@@ -52,7 +63,7 @@ def check_solver(body: Body) -> None:
     if element.name in ("displacement", "g-biorthogonal") and body.largest_ratio > _MULTIGRID_RATIO:
         raise InputError(
             f"solver.method = 'iterative' does not converge for element = '{element.name}' at λ/μ = "
-            f"{body.largest_ratio:.3g}; use the direct solver, or 'biorthogonal', 'stabilized' or 'taylor-hood'"
+            f"{body.largest_ratio:.3g}; use the direct solver, or 'biorthogonal' or 'stabilized'"
         )
 
 
@@ -65,7 +76,7 @@ def with_clean_pressure(solution: ElasticSolution, system: CellCondensed) -> Ela
         return solution
     stable = solve_body(solution.body.with_element("stabilized"), system, solution.load_factor)
     if stable.limit:
-        warn("no clean pressure could be recovered for 'g-biorthogonal': its pressure and stresses oscillate")
+        warn("no clean pressure was found for 'g-biorthogonal': its pressure and stresses oscillate")
         return solution
     state, pressures = solution.state.copy(), solution.space.pressures
     state[pressures] = stable.state[pressures]
@@ -75,7 +86,7 @@ def with_clean_pressure(solution: ElasticSolution, system: CellCondensed) -> Ela
 def _by_diagonal_block(body: Body) -> ElasticSolution | None:
     """The solution with the pressure eliminated, or None if that is not accurate."""
     with suppress(SolveError), PressureCondensed(body) as system:
-        return solve_body(body, system)
+        return solve_linear(body, system)
     return None
 
 
@@ -88,13 +99,8 @@ def _condenses_pressure(body: Body) -> bool:
     )
 
 
-def _solve_linear(body: Body, system: System) -> ElasticSolution:
-    matrices, residual = body.linearise(body.given)
-    system.factorise(body, matrices)
-    state = body.given + system.solve(residual)
-    if isinstance(system, PressureCondensed):
-        correction = system.solve(body.linear_residual(matrices, state))
-        if not system.size_of(correction) <= _CONDENSED_ERROR * system.size_of(state):
-            raise SolveError("eliminating the pressure lost too many digits")
-        state += correction
-    return ElasticSolution(body, state, body.linear_residual(matrices, state))
+def _described(solution: ElasticSolution, system: System) -> ElasticSolution:
+    details = {"element": solution.space.element.name, "condensed": system.eliminates, **solution.details}
+    if system.iterations:
+        details["linear_iterations"] = system.iterations
+    return replace(solution, details=details)

@@ -13,15 +13,17 @@ import numpy as np
 
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.distribute import partition
-from meshtailor.meshing.mapping import determinant
+from meshtailor.meshing.mapping import determinant, locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import clusters, topology
 from meshtailor.parallel import Comm, collectively
 from meshtailor.physics.elasticity.elements import Element
-from meshtailor.physics.lagrange import LagrangeSpace, combine, lagrange_element, quadrature_rule
+from meshtailor.physics.lagrange import CORNERS, LagrangeSpace, combine, lagrange_element, quadrature_rule
 
 #: Points that are worked on at a time, which bounds the memory of the temporaries.
 _CHUNK_POINTS = 100_000
+#: A point is on a side of its cell if it is this near, in barycentric coordinates.
+_ON_SIDE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,31 @@ class Space:
         x = self.lagrange.points(self.geometry, reference, cells)[:, 0]
         jacobian = self.lagrange.jacobian(self.geometry, reference, cells)[:, :, 0]
         return Points(cells, self.mesh.regions[cells, None], reference, basis, x, jacobian)
+
+    def locate(self, x: tuple[float, ...]) -> Points | None:
+        """A point in every cell that holds it, since stresses differ from cell to cell. None if outside."""
+        if x not in self._located:
+            self._located[x] = self._find(np.array(x, dtype=float))
+        return self._located[x]
+
+    @cached_property
+    def _located(self) -> dict[tuple[float, ...], Points | None]:
+        return {}
+
+    def _find(self, x: Floats) -> Points | None:
+        mesh = self.mesh
+        (cell,), (reference,) = locate(mesh, x)
+        if cell < 0:
+            return None
+        weights = np.array([1 - reference.sum(), *reference])
+        vertices, weights = mesh.cells[cell, weights > _ON_SIDE], weights[weights > _ON_SIDE]
+        cells = np.flatnonzero(np.isin(mesh.cells, vertices).sum(axis=1) == len(vertices))
+        shares = (mesh.cells[cells, :, None] == vertices) @ (weights / weights.sum())
+        points = self.at((shares @ CORNERS)[:, None], cells)
+        for _ in range(2 if mesh.curves else 0):  # the element's cells only approximate the curves
+            step = np.einsum("ijcq,jcq->cqi", points.inverse, x[:, None, None] - points.x)
+            points = self.at(points.reference + step, cells)
+        return points
 
     def chunks(self, reference: Floats, cells: Ints) -> Iterator[Points]:
         """`at`, some cells at a time. There is always at least one chunk."""

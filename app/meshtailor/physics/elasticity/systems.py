@@ -71,11 +71,7 @@ class System(ABC):
 
     def factorise(self, body: Body, matrices: Floats) -> None:
         """Take new cell matrices, of this body or of a moved or scaled copy of it."""
-        self._body, self.scale = body, unknown_scales(body)
-        scale = self.scale[body.space.local_dofs]
-        scaled = matrices * scale[:, :, None]
-        scaled *= scale[:, None]
-        self._factorise(scaled)
+        self._factorise(self._scaled(body, matrices))
 
     def solve(self, residual: Floats) -> Floats:
         rhs = -residual
@@ -113,6 +109,13 @@ class System(ABC):
     @abstractmethod
     def _solve(self, rhs: Floats) -> Floats: ...
 
+    def _scaled(self, body: Body, matrices: Floats) -> Floats:
+        self._body, self.scale = body, unknown_scales(body)
+        scale = self.scale[body.space.local_dofs]
+        scaled = matrices * scale[:, :, None]
+        scaled *= scale[:, None]
+        return scaled
+
     def _gather(self, dofs: Ints, values: Floats) -> Floats:
         return self._body.space.summed(self._body.space.scatter(dofs, values))
 
@@ -140,15 +143,36 @@ class CellCondensed(System):
         self._reused = reused
         super().__init__(body, self._outer)
 
-    def _factorise(self, matrices: Floats) -> None:
+    def unstable_modes(self, body: Body, matrices: Floats) -> int:
+        """The negative eigenvalues of a symmetric tangent, beyond the one that each pressure brings."""
+        self._condense(self._scaled(body, matrices))
+        matrix, factor = self._assembler.matrix.copy(), PETSc.PC().create(body.space.comm)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        factor.setOperators(matrix)
+        factor.setType("cholesky")
+        factor.setFactorSolverType("mumps")
+        factor.setFactorSetUpSolverType()
+        factor.getFactorMatrix().setMumpsIcntl(13, 1)  # no ScaLAPACK, which does not count its pivots
+        factor.getFactorMatrix().setMumpsIcntl(14, 200)
+        factor.setUp()
+        negative = factor.getFactorMatrix().getMumpsInfog(12)
+        factor.destroy()
+        matrix.destroy()
+        pressures = (self._is_pressure & ~self._fixed).sum() if body.space.element.is_mixed else 0
+        return max(negative - int(pressures), 0)
+
+    def _condense(self, matrices: Floats) -> None:
         inner, outer = self._inner, self._outer
-        reduced = (
-            matrices[:, : len(outer), : len(outer)] if _leads(outer) else matrices[:, outer[:, None], outer]
-        )
         self._inverse = _inverses(matrices[:, inner[:, None], inner])
         self._inward = self._inverse @ matrices[:, inner[:, None], outer]
         self._outward = matrices[:, outer[:, None], inner]
-        self._assembler.fill(reduced - self._outward @ self._inward if len(inner) else reduced)
+        reduced = matrices.take(outer, axis=1).take(outer, axis=2)
+        if len(inner):
+            reduced -= self._outward @ self._inward
+        self._assembler.fill(reduced)
+
+    def _factorise(self, matrices: Floats) -> None:
+        self._condense(matrices)
         if self._solver:
             self._solver.refactorise()
             return
@@ -232,10 +256,6 @@ def unknown_scales(body: Body) -> Floats:
     pressures = stiffness[:, space.element.pressures]
     pressures[:] = (body.areas / mu / pressures.shape[1])[:, None]
     return space.summed(space.scatter(space.local_dofs, stiffness)) ** -0.5
-
-
-def _leads(places: Ints) -> bool:
-    return bool(places[-1] == len(places) - 1)
 
 
 def _inverses(blocks: Floats) -> Floats:
