@@ -87,10 +87,11 @@ def as_dolfin_xml(path):
     marker = ["cell_index", "local_entity", "value"]
     on_left = SQUARES.points[np.sort(SQUARES.cells), 0] == 0
     sides = [(i, row.argmin(), 5) for i, row in enumerate(on_left) if row.sum() == 2]
+    cells = entries("triangle", ["index", "v0", "v1", "v2"], [(i, *c) for i, c in enumerate(SQUARES.cells)])
     path.write_text(f"""<?xml version="1.0"?>
 <dolfin><mesh celltype="triangle" dim="2">
 <vertices {entries("vertex", ["index", "x", "y"], [(i, *p) for i, p in enumerate(SQUARES.points)])}</vertices>
-<cells {entries("triangle", ["index", "v0", "v1", "v2"], [(i, *c) for i, c in enumerate(SQUARES.cells)])}</cells>
+<cells {cells}</cells>
 <domains>
 <mesh_value_collection dim="2" {entries("value", marker, [(i, 0, tag) for i, tag in enumerate(TAGS)])}
 </mesh_value_collection>

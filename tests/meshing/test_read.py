@@ -192,7 +192,11 @@ def test_a_truncated_file_is_never_partly_read(every_format):
                 mesh = read_mesh(cut)
             except InputError:
                 continue
-            assert measures(mesh) == measures(whole), (path.name, length)
+            assert np.array_equal(mesh.cells, whole.cells)
+            # A legacy VTK file that ends just before its cell data is a complete file.
+            assert measures(mesh) == measures(whole) or (
+                path.suffix == ".vtk" and b"CELL_DATA" not in data[:length]
+            )
 
 
 def test_damaged_files_are_refused_or_give_a_valid_mesh(every_format):

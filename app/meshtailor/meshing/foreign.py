@@ -33,7 +33,7 @@ class Imported:
         return rows[np.argsort(cells)]
 
     def reference_points(self, reference: Floats) -> Floats:
-        """Points (q, dim) of the user's reference cell in that of `mesh`, for each local cell: (c, q, dim)."""
+        """Points (q, dim) of the user's reference cell in that of `mesh`: (local cells, q, dim)."""
         mirrored = reference[:, ::-1] if self.mesh.dim == 2 else 1 - reference
         return np.where(self.flipped[:, None, None], mirrored, reference)
 

@@ -31,7 +31,7 @@ from meshtailor.meshing.raw import RawMesh, Tagged, Trace
 from meshtailor.meshing.refine import bisect_edges, without_ears
 from meshtailor.meshing.remesh import remesh
 from meshtailor.meshing.topology import topology
-from meshtailor.meshing.untangle import folded_cells, untangled
+from meshtailor.meshing.untangle import folded_cells, untangled, with_flips
 from meshtailor.text import decode
 
 #: An edge along which its curve turns more than this is halved.
@@ -43,7 +43,10 @@ _TRIAL_SIZE = 0.04
 
 _COMMENT_OR_STRING = r'//[^\n]*|/\*.*?\*/|"[^"]*"'
 #: Statements that would end this process, write files or talk, none of which a geometry needs.
-_UNWANTED = r'\bExit\s*;|\b(?:Save|Print)\s+(?:"[^"]*"|[^;"=])+;|\bGeneral\.(?:Terminal|Verbosity|AbortOnError)\s*=[^;]*;'
+_UNWANTED = (
+    r'\bExit\s*;|\b(?:Save|Print)\s+(?:"[^"]*"|[^;"=])+;'
+    r"|\bGeneral\.(?:Terminal|Verbosity|AbortOnError)\s*=[^;]*;"
+)
 #: A script's own meshing is put off until its size has been checked, unless it goes on to use that mesh.
 _MESHING = r"\bMesh\s+[123]\s*;"
 _USES_MESH = r"\b(?:Plugin|Include|(?:Refine|Optimize|Recombine|Transform|Coherence\s+)Mesh)\b"
@@ -88,7 +91,7 @@ def _clean_copy(path: Path, folder: Path, copies: dict[Path, Path]) -> Path:
         if match["kept"]:
             return match["kept"]
         if not match["command"]:
-            return "\n" * match[0].count("\n")
+            return ("Abort;" if match[0].startswith("Exit") else "") + "\n" * match[0].count("\n")
         target = path.parent / match["name"].replace("\\", "/")
         if target.is_file() and (match["command"].startswith("Include") or target.suffix.lower() == ".geo"):
             target = copies.get(target.resolve()) or _clean_copy(target, folder, copies)
@@ -130,7 +133,7 @@ def _mesh_model(gmsh: Any, size: float | None, source: str) -> TriangleMesh:
 def _following_curves(mesh: TriangleMesh) -> TriangleMesh:
     """Gmsh meshes with straight sides. Mend the cells that are too large to bend with their curves."""
     try:
-        mended = untangled(without_ears(mesh))
+        mended = untangled(without_ears(with_flips(mesh)))
         for _ in range(_MOST_HALVINGS):
             if (bent := edge_turning(mended) > _SHARPEST_TURN).any():
                 mended = bisect_edges(mended, topology(mended).labelled[bent])[0]
@@ -231,6 +234,9 @@ def _raw_mesh(gmsh: Any, surfaces: list[int], scale: float, source: str) -> RawM
     points, used = scale * nodes_by_tag(gmsh), np.unique(cells)
     on_mesh = {tag: pairs for tag, pairs in lines.items() if len(pairs) and np.isin(pairs, used).all()}
     traces = [_trace(gmsh, tag, pairs, points, scale) for tag, pairs in on_mesh.items()]
+    for index, tag in enumerate(on_mesh):
+        if gmsh.model.getType(1, tag) == "Discrete curve":
+            traces[index] = _as_crack_face(traces[index], traces, points)
     if gmsh.model.getPhysicalGroups():
         regions, curves = _groups(gmsh, 2, rows), _groups(gmsh, 1, lines)
     else:
@@ -238,6 +244,19 @@ def _raw_mesh(gmsh: Any, surfaces: list[int], scale: float, source: str) -> RawM
             [Tagged(tag, None, part) for tag, part in parts.items()] for parts in (rows, on_mesh)
         )
     return RawMesh(points, cells, regions, curves, traces=traces)
+
+
+def _as_crack_face(face: Trace, traces: list[Trace], points: Floats) -> Trace:
+    """Give a copy of edges, such as Gmsh's crack plugin makes, the curve of the edges that it lies on."""
+    ends = points[face.pairs]
+    for trace in (trace for trace in traces if trace.curve is not None):
+        own = points[trace.pairs]
+        gaps, rows = KDTree(own.mean(axis=1)).query(ends.mean(axis=1))
+        if gaps.max() <= _ON_CURVE * np.ptp(own, axis=(0, 1)).max():
+            forward = (np.diff(ends, axis=1) * np.diff(own[rows], axis=1)).sum(axis=2) > 0
+            parameters = np.where(forward, trace.parameters[rows], trace.parameters[rows, ::-1])
+            return Trace(face.pairs, parameters, trace.curve)
+    return face
 
 
 def _groups(gmsh: Any, dim: int, members: dict[int, Any]) -> list[Tagged]:

@@ -47,8 +47,8 @@ def _import_gmsh() -> Any:
         import gmsh
     except OSError as error:
         raise MeshtailorError(
-            f"Gmsh could not be loaded ({error}). It needs the system's OpenGL and X libraries, even "
-            "without a display; on Debian or Ubuntu: apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1"
+            f"Gmsh could not be loaded ({error}). It needs OpenGL and X libraries even without a display; "
+            "on Debian or Ubuntu: apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1"
         ) from None
     return gmsh
 

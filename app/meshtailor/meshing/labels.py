@@ -20,7 +20,7 @@ _SMOOTH = 0.1
 
 
 def memberships(count: int, groups: Sequence[Ints]) -> tuple[Ints, list[Ints]]:
-    """Class `count` items, from 0, by the groups that they are in. Also returns the groups without repeats."""
+    """Class `count` items from 0 by the groups that they are in, and drop repeats from the groups."""
     classes, unused = np.zeros(count, dtype=np.int64), 1
     distinct = [np.unique(members) for members in groups]
     for members in distinct:

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from meshtailor.errors import SolveError
 from meshtailor.fields import Bools, Ints
 from meshtailor.meshing.limits import check_cell_count
-from meshtailor.meshing.mapping import angle_between, edge_map, format_point, side_lengths
+from meshtailor.meshing.mapping import angle_between, cell_map, cross, edge_map, format_point, side_lengths
 from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
 from meshtailor.meshing.topology import joints, topology
-from meshtailor.meshing.untangle import folded_cells, untangled
+from meshtailor.meshing.untangle import SOUND, folded_cells, untangled
 
 #: Sides this close in length count as equal, so that rounding does not choose between them.
 _TIE = 1e-9
 #: An angle wider than this between two pieces of the geometry is too flat for one cell.
 _FLAT = np.radians(160)
+_RETRIES = 3
 
 # A cell has the vertices 0 to 2, and the midpoint of side i is 3 + i. With side 0 cut first, these are
 # its possible children: whole; the half at vertex 1, whole or cut; the half at vertex 2, whole or cut.
@@ -66,7 +67,7 @@ def refine_uniformly[M: (TriangleMesh, IntervalMesh)](mesh: M) -> tuple[M, Ints]
 
 
 def without_ears(mesh: TriangleMesh) -> TriangleMesh:
-    """Cut the cells that have two sides along one smooth curve, since their Jacobian vanishes between them."""
+    """Cut the cells with two sides along one smooth curve, whose Jacobian vanishes between them."""
     if not mesh.curves:
         return mesh
     links = topology(mesh)
@@ -95,6 +96,25 @@ def _cut(mesh: TriangleMesh, edges: Ints, first: Ints) -> tuple[TriangleMesh, In
 
     Returns the mesh, each cell's parent, and the number of cuts that made the cell.
     """
+    finer, parents, generations = _children(mesh, edges, first)
+    for _ in range(_RETRIES):
+        if not len(poor := folded_cells(finer, SOUND)):
+            return finer, parents, generations
+        # A cut from the middle of another side can run into a curve that bulges into the cell.
+        first = first.copy()
+        first[parents[poor]] = _most_concave_sides(mesh, parents[poor], first[parents[poor]])
+        finer, parents, generations = _children(mesh, edges, first)
+    return _checked(finer), parents, generations
+
+
+def _most_concave_sides(mesh: TriangleMesh, cells: Ints, otherwise: Ints) -> Ints:
+    middles = np.moveaxis(cell_map(mesh, np.array([[0.5, 0.5], [0, 0.5], [0.5, 0]]), cells)[0], 0, -1)
+    start, end = (mesh.points[np.roll(mesh.cells[cells], -shift, axis=1)] for shift in (1, 2))
+    bulges = cross(end - start, middles - start) / mesh.areas[cells, None]
+    return np.where(bulges.max(axis=1) > _TIE, bulges.argmax(axis=1), otherwise)
+
+
+def _children(mesh: TriangleMesh, edges: Ints, first: Ints) -> tuple[TriangleMesh, Ints, Ints]:
     links = topology(mesh)
     halved = np.zeros(len(links.edges), dtype=bool)
     while len(edges):
@@ -110,7 +130,7 @@ def _cut(mesh: TriangleMesh, edges: Ints, first: Ints) -> tuple[TriangleMesh, In
     cut0, cut1, cut2 = nodes[:, 3:].T >= 0
     parents, kind = np.nonzero(np.column_stack([~cut0, cut0 & ~cut2, cut2, cut2, cut0 & ~cut1, cut1, cut1]))
     finer = replace(finer, cells=nodes[parents[:, None], _CHILDREN[kind]], regions=mesh.regions[parents])
-    return _checked(finer), parents, _GENERATIONS[kind]
+    return finer, parents, _GENERATIONS[kind]
 
 
 def _with_midpoints(mesh: TriangleMesh, halved: Bools) -> tuple[TriangleMesh, Ints]:

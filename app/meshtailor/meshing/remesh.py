@@ -21,7 +21,7 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.outline import FINEST_SIZE, UNIT_CELL_AREA, Outline, SizeField, triangulate
 from meshtailor.meshing.refine import without_ears
 from meshtailor.meshing.topology import chains, clusters, corner_vertices, joints, topology
-from meshtailor.meshing.untangle import folded_cells, untangled
+from meshtailor.meshing.untangle import folded_cells, untangled, with_flips
 
 #: The most that a curve turns along one edge. The later values are tried if cells fold or edges cross.
 _TURNS = np.radians([45, 22.5, 10, 4])
@@ -116,7 +116,7 @@ def _remeshed(mesh: TriangleMesh, pieces: list[Ints], sizes: Floats) -> Triangle
     )
     if (topology(result).labelled < 0).any():
         raise GmshError("an edge of the geometry was lost")
-    return untangled(without_ears(result))
+    return untangled(without_ears(with_flips(result)))
 
 
 def _with_domain_on_left(mesh: TriangleMesh, piece: Ints) -> Ints:

@@ -1,4 +1,4 @@
-"""Mending the cells that a curved side has folded, by moving the vertices round them."""
+"""Mending the cells that a curved side has folded, by moving vertices or flipping edges."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import topology
 
 #: The least Jacobian of a sound curved cell, relative to that of its straight version.
-_SOUND = 0.05
+SOUND = 0.05
 #: In a cusp of the geometry the Jacobian vanishes at a vertex, up to this error.
 _CUSP = 1e-6
 _SWEEPS = 6
@@ -29,9 +29,9 @@ def folded_cells(mesh: TriangleMesh, margin: float = 0.0) -> Ints:
 
 
 def untangled(mesh: TriangleMesh) -> TriangleMesh:
-    """Move the free vertices of folded or nearly folded curved cells. Check the result with `folded_cells`."""
+    """Move the free vertices of folded or nearly folded cells. Check the result with `folded_cells`."""
     for _ in range(_SWEEPS if mesh.curves else 0):
-        poor = folded_cells(mesh, _SOUND)
+        poor = folded_cells(mesh, SOUND)
         free = np.setdiff1d(mesh.cells[poor], mesh.edges) if len(poor) else poor
         if not len(free):
             break
@@ -42,6 +42,35 @@ def untangled(mesh: TriangleMesh) -> TriangleMesh:
             _improve(replace(mesh, points=points), vertex, patch)
         mesh = replace(mesh, points=points)
     return mesh
+
+
+def with_flips(mesh: TriangleMesh) -> TriangleMesh:
+    """Flip the unlabelled sides of folded or nearly folded cells, where that gives better cells."""
+    for sweep in range(_SWEEPS if mesh.curves else 0):
+        if not len(poor := folded_cells(mesh, SOUND)):
+            break
+        links = topology(mesh)
+        edges = np.unique(links.cell_edges[poor, sweep % 3])
+        edges = edges[links.rows[edges] < 0]
+        # No cell may take part in two flips.
+        first = np.unique(links.edge_cells[edges], return_index=True)[1]
+        edges = edges[np.bincount(first // 2, minlength=len(edges)) == 2]
+        pairs = links.edge_cells[edges]
+        trial = _flipped(mesh, edges)
+        before, after = (_shapes(each, pairs.ravel()).reshape(-1, 2).min(axis=1) for each in (mesh, trial))
+        mesh = _flipped(mesh, edges[(after > before) & (trial.areas[pairs] > 0).all(axis=1)])
+    return mesh
+
+
+def _flipped(mesh: TriangleMesh, edges: Ints) -> TriangleMesh:
+    links, cells = topology(mesh), mesh.cells.copy()
+    pairs, sides = links.edge_cells[edges], links.edge_sides[edges]
+    cells[pairs, (sides + 2) % 3] = mesh.cells[pairs, sides][:, ::-1]
+    return replace(mesh, cells=cells)
+
+
+def _shapes(mesh: TriangleMesh, cells: Ints) -> Floats:
+    return smallest_jacobians(mesh, cells) / side_lengths(mesh, cells).max(axis=1) ** 2
 
 
 def _improve(mesh: TriangleMesh, vertex: int, patch: Ints) -> None:
