@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from meshtailor.case.expression import Scope, parse
-from meshtailor.fields import Constant, Stack, divergence_of, dot, gradient_of
+from meshtailor.fields import Constant, FromCallable, Stack, divergence_of, dot, gradient_of
 from meshtailor.meshing.structured import rectangle_mesh
 from meshtailor.problem import Diffusion, Dirichlet, Neumann, Output, Robin
 
@@ -64,3 +64,33 @@ OUTPUTS = (
         for name, labels in {"bottom": BOTTOM, "upper right": UPPER_RIGHT, "top": TOP, "left": LEFT}.items()
     ),
 )
+
+
+class Waves:
+    """Factors exp(t sin(3x + 2y + t)), one for each t."""
+
+    def __init__(self, t):
+        self.t = np.array(t, dtype=float)
+
+    def __len__(self):
+        return len(self.t)
+
+    def __getitem__(self, index):
+        return FromCallable(lambda x: Waves(self.t[[index]]).at_moved(x[None], None)[0], (), 1)
+
+    def at(self, sites):
+        return self.at_moved(sites.x[None], sites.regions)
+
+    def at_moved(self, x, regions):
+        return np.exp(self.t[:, None] * np.sin(3 * x[:, 0] + 2 * x[:, 1] + self.t[:, None]))
+
+
+class Slide:
+    """Moves the nodes of `square` by up to a tenth of its side, keeping them on its lines."""
+
+    def __init__(self, mesh):
+        self.mesh = mesh
+
+    def move(self, factors):
+        shift = 0.1 * np.tanh(factors.t)[:, None, None] * np.sin(2 * np.pi * self.mesh.points)
+        return self.mesh.points + shift, np.tile(self.mesh.edge_parameters, (len(factors), 1, 1))

@@ -4,15 +4,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from meshtailor.meshing.refine import refine_uniformly
 from mpi4py import MPI
 from scipy.integrate import quad
 
 from meshtailor.errors import InputError, MeshtailorWarning
 from meshtailor.fields import ONE, ZERO, ByRegion, Checked, Constant, dot, gradient_of
 from meshtailor.meshing.mapping import cell_map
+from meshtailor.meshing.refine import refine_uniformly
 from meshtailor.meshing.structured import rectangle_mesh
 from meshtailor.physics.diffusion.checks import check_problem
+from meshtailor.physics.diffusion.samples import DiffusionSamples
 from meshtailor.physics.diffusion.solve import solve_diffusion
 from meshtailor.problem import Diffusion, Dirichlet, Exact, Neumann, Output, Robin, SolverOptions
 from support_diffusion import (
@@ -24,6 +25,8 @@ from support_diffusion import (
     SIDES,
     TOP,
     UPPER_RIGHT,
+    Slide,
+    Waves,
     field,
     manufactured,
     square,
@@ -236,12 +239,14 @@ def answers(comm):
     negative = Checked(field("0.9 - x*y"), "conductivity", "positive", lambda a: a > 0)
     with pytest.raises(InputError, match="positive"):
         solve_diffusion(square(4), Diffusion(conductivity=negative), comm)
-    return (
-        full.outputs(OUTPUTS)
-        | full.errors(Exact(u))
-        | {"floating": output(floating, "energy")}
-        | {"floating error": floating.errors(Exact(u))["true_error"]}
-    )
+    mesh = square(2)
+    sampler = DiffusionSamples(mesh, manufactured(u, 3), OUTPUTS, comm, Slide(mesh))
+    batch = sampler.solve(Waves([0.5, np.nan, -0.7]), True)
+    sampler.close()
+    assert list(batch.failures) == [1]
+    errors = [solution.errors(Exact(u))["true_error"] for solution in (full, floating)]
+    sampled = np.hstack([batch.outputs, batch.fields])[::2].ravel().tolist()
+    return [*full.outputs(OUTPUTS).values(), output(floating, "energy"), *errors, *sampled]
 
 
 def test_three_ranks_agree_with_one(mpirun):

@@ -4,47 +4,28 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from meshtailor.errors import InputError
-from meshtailor.fields import ONE, ZERO, ByRegion, Constant, FromCallable
+from meshtailor.errors import InputError, MeshtailorWarning
+from meshtailor.fields import ONE, ZERO, ByRegion, Constant
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.meshing.refine import refine_uniformly
 from meshtailor.physics.diffusion.samples import DiffusionSamples
 from meshtailor.physics.diffusion.solve import solve_diffusion
 from meshtailor.problem import Diffusion, Dirichlet, Output, Robin
-from support_diffusion import LEFT, MIDDLE, OUTPUTS, RIGHT, UPPER_RIGHT, field, manufactured, square
+from support_diffusion import (
+    LEFT,
+    MIDDLE,
+    OUTPUTS,
+    RIGHT,
+    UPPER_RIGHT,
+    Slide,
+    Waves,
+    field,
+    manufactured,
+    square,
+)
 from support_mesh import fan_disc
 
 RIM = frozenset({1})
-
-
-class Waves:
-    """Factors exp(t sin(3x + 2y + t)), one for each t."""
-
-    def __init__(self, t):
-        self.t = np.array(t, dtype=float)
-
-    def __len__(self):
-        return len(self.t)
-
-    def __getitem__(self, index):
-        return FromCallable(lambda x: Waves(self.t[[index]]).at_moved(x[None], None)[0], (), 1)
-
-    def at(self, sites):
-        return self.at_moved(sites.x[None], sites.regions)
-
-    def at_moved(self, x, regions):
-        return np.exp(self.t[:, None] * np.sin(3 * x[:, 0] + 2 * x[:, 1] + self.t[:, None]))
-
-
-class Slide:
-    """Moves the nodes of `square` by up to a tenth of its side, keeping them on its lines."""
-
-    def __init__(self, mesh):
-        self.mesh = mesh
-
-    def move(self, factors):
-        shift = 0.1 * np.tanh(factors.t)[:, None, None] * np.sin(2 * np.pi * self.mesh.points)
-        return self.mesh.points + shift, np.tile(self.mesh.edge_parameters, (len(factors), 1, 1))
 
 
 class Turn(Slide):
@@ -146,6 +127,26 @@ def test_an_inverted_cell_fails_its_sample():
     solver.mover.move = lambda _: (points, parameters)
     (failure,) = solver.solve(Waves([0, 0]), False).failures.items()
     assert failure[0] == 1 and "inverted" in failure[1]
+
+
+@pytest.mark.parametrize("batched", [True, False])
+def test_a_floating_conductor_is_solved_or_reported(batched):
+    """The right half is held only through the left, so its level is lost in rounding as it stiffens."""
+
+    def solved(contrast):
+        problem = Diffusion(
+            conductivity=ByRegion({1: ONE, 2: Constant(contrast)}),
+            source=ONE,
+            dirichlet=(Dirichlet("end", LEFT, ZERO),),
+        )
+        flux = [Output("flux", "flux", labels=LEFT)]
+        solver = DiffusionSamples(square(8, shake=0.2), problem, flux, MPI.COMM_SELF, batched=batched)
+        return solver.solve(Waves([0]), False)
+
+    assert solved(1e8).outputs[0] == pytest.approx(-1, rel=1e-5)
+    with pytest.warns(MeshtailorWarning, match="correct digits"):
+        assert solved(1e12).outputs[0] == pytest.approx(-1, rel=1e-2)
+    assert "ill-conditioned" in solved(1e16).failures[0]
 
 
 def test_problems_that_cannot_be_sampled_are_refused():

@@ -21,8 +21,8 @@ type Kind = Literal["spd", "symmetric", "general"]
 RESIDUAL_TOLERANCE = 1e-9
 #: Rounding can hold the residual above that. Then a step of refinement must change it less than this.
 CORRECTION_TOLERANCE = 1e-5
-#: The same for the random load that tells a singular matrix from a regular one.
-PROBE_TOLERANCE = 1e-3
+#: Corrections that stay above that and below this earn a warning. Beyond it the matrix is singular.
+_USABLE_TOLERANCE = 1e-2
 REFINEMENT_STEPS = 3
 #: Matrix entries a rank above which `auto` iterates. The factor of a 2D problem is then about 8 GB.
 DIRECT_ENTRIES = 100_000_000
@@ -38,11 +38,11 @@ _SINGULAR = (
 _prefixes = (f"meshtailor{count}_" for count in itertools.count())
 
 
-def accepted(
-    residuals: Floats, loads: Floats, corrections: Floats | float, solutions: Floats, tolerance: float
-) -> Bools:
+def accepted(residuals: Floats, loads: Floats, corrections: Floats | float, solutions: Floats) -> Bools:
     """The check on every solve, from norms. Rows of the residual and the load are scaled to unit size."""
-    settled = (corrections <= tolerance * solutions) & (residuals <= RESIDUAL_TOLERANCE * solutions)
+    settled = (corrections <= CORRECTION_TOLERANCE * solutions) & (
+        residuals <= RESIDUAL_TOLERANCE * solutions
+    )
     return np.isfinite(solutions) & (settled | (residuals <= RESIDUAL_TOLERANCE * loads))
 
 
@@ -94,6 +94,7 @@ class LinearSolver:
         self._prefix = next(_prefixes)
         self._owned: list[Any] = [self._ksp, self._x, self._b]
         self._unreported = set(self.options.petsc)
+        self._ill_conditioned = False
         self._empty = matrix.size[0] == 0
         self.iterative = self._should_iterate()
         #: Krylov iterations of the last solve.
@@ -134,7 +135,12 @@ class LinearSolver:
         if self._empty or not len(loads):
             return np.zeros(rhs.shape)
         with self._petsc_errors():
-            solutions = self._refined(loads, CORRECTION_TOLERANCE)
+            solutions, uncertainty = self._refined(loads)
+        if uncertainty > CORRECTION_TOLERANCE:
+            warn(
+                "the linear system is so ill-conditioned that rounding leaves only about "
+                f"{int(-np.log10(uncertainty))} correct digits: the coefficients may be too many orders apart"
+            )
         self._report_unused_options()
         return solutions.reshape(rhs.shape)
 
@@ -265,32 +271,38 @@ class LinearSolver:
         raise SolveError(f"{_SINGULAR} (MUMPS error {status})")
 
     def _probe(self) -> None:
-        """A singular system may be consistent with the user's load, but not with a random one."""
+        """Solve for a random load, which shows the weak modes that the user's load may hide.
+
+        A singular matrix fails. After an ill-conditioned one, a small residual alone proves nothing.
+        """
         if not self._empty:
             noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, (1, len(self._row_sizes)))
             with self._petsc_errors():
-                self._refined(noise * self._row_sizes, PROBE_TOLERANCE)
+                self._ill_conditioned = self._refined(noise * self._row_sizes)[1] > 0
 
-    def _refined(self, loads: Floats, tolerance: float) -> Floats:
-        """Solve, and refine each solution until its residual or its correction is small."""
+    def _refined(self, loads: Floats) -> tuple[Floats, float]:
+        """The solutions, refined until they are `accepted`, and the largest relative correction."""
         sizes = self._norms(loads / self._row_sizes)
         if not np.isfinite(sizes).all():
             raise SolveError("the load of the linear system is not finite")
-        self.iterations = 0
-        solutions = self._apply(loads)
+        self.iterations, sizes = 0, 0 * sizes if self._ill_conditioned else sizes
+        solutions, history = self._apply(loads), [0.0]
         pending, changes = np.arange(len(loads)), np.full(len(loads), np.inf)
         for step in range(REFINEMENT_STEPS + 1):
             residuals = loads[pending] - self._multiply(solutions[pending])
             misfits, lengths = self._norms(residuals / self._row_sizes), self._norms(solutions[pending])
             if not np.isfinite(lengths).all():
                 break
-            failing = ~accepted(misfits, sizes[pending], changes, lengths, tolerance)
+            history += [float((changes / lengths).max())] if step and lengths.all() else []
+            failing = ~accepted(misfits, sizes[pending], changes, lengths)
             if not failing.any():
-                return solutions
+                return solutions, min(history[-1], CORRECTION_TOLERANCE)
             if step < REFINEMENT_STEPS:
                 pending, corrections = pending[failing], self._apply(residuals[failing])
                 solutions[pending] += corrections
                 changes = self._norms(corrections)
+            elif max(history) <= _USABLE_TOLERANCE and (misfits <= RESIDUAL_TOLERANCE * lengths).all():
+                return solutions, max(history)
         if self.iterative:
             raise SolveError(
                 "the iterative solver left a large residual: tighten it or use the direct solver"

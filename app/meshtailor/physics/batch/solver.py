@@ -9,7 +9,10 @@ from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.physics.batch import kernels
 from meshtailor.physics.batch.lanes import LANES, empty_lanes, repeated
 from meshtailor.physics.batch.symbolic import analyse
-from meshtailor.physics.linear import CORRECTION_TOLERANCE, REFINEMENT_STEPS, accepted
+from meshtailor.physics.linear import REFINEMENT_STEPS, accepted
+
+#: Where a pivot is this much smaller than its diagonal entry, a small residual alone proves nothing.
+_CANCELLATION = 1e6
 
 
 class Answers(NamedTuple):
@@ -43,6 +46,7 @@ class BatchSolver:
         diagonal = np.zeros(self._size, dtype=np.int64)
         diagonal[rows[rows == columns]] = np.flatnonzero(rows == columns)
         self._diagonal = diagonal[self._order]
+        self._pivots, self._well_conditioned = self._structure.diagonal(), np.zeros(0, dtype=bool)
         mirrored = np.flatnonzero(definite & (rows != columns))
         entries = np.concatenate([np.arange(len(rows)), mirrored])
         rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
@@ -69,7 +73,10 @@ class BatchSolver:
         self._values, places = values, np.empty(len(self._order), dtype=np.int64)
         kernels.factorise(self._factors[: len(values)], values, self._sources, *self._structure, places)
         with np.errstate(all="ignore"):
-            self._weights = 1 / values.take(self._diagonal, axis=1)
+            diagonal = values.take(self._diagonal, axis=1)
+            reciprocals = self._factors[: len(values)].take(self._pivots, axis=1)
+            cancellation = diagonal * reciprocals ** (2 if self._definite else 1)
+            self._weights, self._well_conditioned = 1 / diagonal, _norms(cancellation) < _CANCELLATION
 
     def solve(self, loads: Floats, held: Floats | None = None) -> Answers:
         """Solutions, checked as `LinearSolver` checks. One block of `loads` or `held` may serve all.
@@ -80,15 +87,13 @@ class BatchSolver:
         with np.errstate(all="ignore"):
             lifted = loads if held is None else loads - self._multiply(repeated(held, batch))
             free = repeated(lifted.take(self._order, axis=1), batch)
-            sizes, changes = _norms(free * self._weights), np.inf
+            sizes, changes = _norms(free * self._weights) * self._well_conditioned, np.inf
             self._substituted(free)
             for step in range(REFINEMENT_STEPS + 1):
                 solutions = self._spread(free) if held is None else self._spread(free) + held
                 products = self._multiply(solutions)
                 residuals = (loads - products).take(self._order, axis=1)
-                passed = accepted(
-                    _norms(residuals * self._weights), sizes, changes, _norms(free), CORRECTION_TOLERANCE
-                )
+                passed = accepted(_norms(residuals * self._weights), sizes, changes, _norms(free))
                 if passed.all() or step == REFINEMENT_STEPS:
                     break
                 corrections = self._substituted(residuals) * ~passed[:, None]

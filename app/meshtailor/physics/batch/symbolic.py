@@ -35,6 +35,12 @@ class Structure(NamedTuple):
     updates: Ints
     update_starts: Ints
 
+    def diagonal(self) -> Ints:
+        """Where the diagonal is stored."""
+        widths = np.diff(self.columns)
+        node = np.arange(len(widths)).repeat(widths)
+        return self.offsets[node] + (np.arange(len(node)) - self.columns[node]) * (widths[node] + 1)
+
     def positions(self, rows: Ints, columns: Ints) -> Ints:
         """Where the entries of the lower triangle are stored."""
         size, widths = self.columns[-1], np.diff(self.columns)

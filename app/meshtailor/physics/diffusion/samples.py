@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 
 #: The most entries in a sample's factors for the batched path, whose lanes then take 800 MB.
 BATCHED_ENTRIES = 12_500_000
-#: Entries of the factors and quadrature points in a whole batch, which should stay in the cache.
-_BATCH_NUMBERS = 500_000
+#: Entries of the matrices and factors in a whole batch. More would spread the calls' cost no further.
+_BATCH_NUMBERS = 1_300_000
 _LARGEST_BATCH = 256
 
 
