@@ -125,7 +125,7 @@ def test_a_sample_depends_on_its_normal_numbers_alone(name, dim):
     xi = np.random.default_rng(2).standard_normal((9, field.modes))
     values = field.factors(xi).at(sites)
     assert np.array_equal(field.factors(xi[7:8]).at(sites)[0], values[7])
-    nudged = LognormalField(box + [[1e-4], [-1e-4]], ONE, ONE, name, 0.25, truncation=0.03)
+    nudged = LognormalField(box + np.array([[1e-4], [-1e-4]]), ONE, ONE, name, 0.25, truncation=0.03)
     assert np.array_equal(nudged.factors(xi).at(sites), values)
     millimetres = LognormalField(1000 * box, ONE, ONE, name, 250, truncation=0.03)
     assert millimetres.factors(xi).at(Sites(1000 * sites.x, sites.regions)) == pytest.approx(

@@ -1,7 +1,6 @@
 """What the mean diffusion problem tells about the solution for another conductivity."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +8,8 @@ from scipy import sparse
 from meshtailor.adapt.motion.factor import factorise
 from meshtailor.adapt.motion.indicator import Materials
 from meshtailor.adapt.motion.mover import cell_rows
-from meshtailor.fields import Floats
-from meshtailor.meshing.mapping import determinant
+from meshtailor.fields import Floats, Ints
+from meshtailor.meshing.mapping import cell_map, determinant
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import reference_nodes
 from meshtailor.parallel import Comm
@@ -20,12 +19,13 @@ from meshtailor.physics.diffusion.floating import Floating
 from meshtailor.physics.diffusion.solve import solve_diffusion
 from meshtailor.physics.diffusion.system import cell_data, matrix_kind
 from meshtailor.physics.lagrange import LagrangeSpace, quadrature_rule, solve_two, tabulate
+from meshtailor.physics.linear import Kind
 from meshtailor.problem import Diffusion
 from meshtailor.solution import Sites
 
-#: Back-substitutions in the prediction for a random sample, and for one given material, which may lie
-#: much further from its mean.
-_SWEEPS = {True: 2, False: 6}
+#: A prediction ends with the first sweep that changes ∇u by less than this share. Most take two.
+_SETTLED = 0.12
+_MOST_SWEEPS = 12
 
 
 class DiffusiveMean:
@@ -38,7 +38,7 @@ class DiffusiveMean:
         self._predictor: _Predictor | None = None
 
     def laplacian(self, materials: Materials) -> Floats:
-        """Cottereau and Díez's Eqs. 3 and 8, as a root mean square over each cell. With δ = a − a₀,
+        """Cottereau and Díez's Eqs. 3 and 8 at the centroids, for degree 1. With δ = a − a₀,
 
             ξ = −(2 / tr a₀) [g (1 − ½ tr(a₀⁻¹δ)) + div δ·∇u₀],   g = f − b·∇u₀ − cu₀ + div a₀·∇u₀.
 
@@ -51,10 +51,7 @@ class DiffusiveMean:
         else:
             ratio, divergence = np.einsum("ijn,bjin->bn", inverse, a) / 2, np.einsum("bijin->bjn", gradient)
         xi = (drive * (2 - ratio) + np.einsum("bjn,jn->bn", divergence, slope) - mean_term) / size
-        weights = points.weights.reshape(len(points.space.dofs), -1)
-        return np.sqrt(
-            np.einsum("bcq,cq->bc", xi.reshape(-1, *weights.shape) ** 2, weights) / weights.sum(axis=1)
-        )
+        return np.abs(xi)
 
     @cached_property
     def _mean_terms(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -79,7 +76,7 @@ class DiffusiveMean:
         if self._predictor is None:
             self._predictor = _Predictor(self._points, self.problem, self._u0, self._comm, self._batched)
         a = np.ascontiguousarray(np.moveaxis(materials.at(self._points.sites), 0, -1))
-        return self._predictor(a, _SWEEPS[self._batched]).T[:, None]
+        return self._predictor(a).T[:, None]
 
     def close(self) -> None:
         if self._predictor is not None:
@@ -109,58 +106,81 @@ class _Predictor:
     """Corrects u₀ towards the solution for a = m a₀ with the factor of the mean matrix A₀.
 
     Each sweep solves A₀z = r/m for the residual r. Dividing by m makes the second derivatives of z right
-    whatever the contrast, where plain perturbation theory is of first order in m − 1.
-    Arrays here have the batch as their last axis.
+    whatever the contrast, where plain perturbation theory is of first order in m − 1. The corrections z
+    are combined as in Galerkin's method. Arrays here have the batch as their last axis.
     """
 
     def __init__(self, points: _Points, problem: Diffusion, u0: Floats, comm: Comm, batched: bool) -> None:
         space, at = points.space, (points.sites.x, points.sites.regions)
-        boundary, self._u0 = Boundary(space, problem), u0
-        free = ~boundary.fixed
-        free[Floating(space, floating_parts(space.mesh, problem)).pins] = False
-        self._free, a0 = np.flatnonzero(free), problem.conductivity(*at)
-        self._gradient = points.gradient[:, self._free]
-        self._divergence = (sparse.diags_array(np.tile(points.weights, 2)) @ self._gradient).T.tocsr()
-        self._a0, self._slope0 = a0[..., None], (points.gradient @ u0)[:, None]
+        boundary, a0 = Boundary(space, problem), problem.conductivity(*at)
+        self._floating = Floating(space, floating_parts(space.mesh, problem))
+        self._masses = self._floating.masses(space.nodes)
+        self._free = np.setdiff1d(np.flatnonzero(~boundary.fixed), self._floating.pins)
+        self._u0, self._slope0 = u0[:, None], (points.gradient @ u0)[:, None]
+        self._gradient, self._weights = points.gradient, np.tile(points.weights, 2)
+        self._divergence = (sparse.diags_array(self._weights) @ self._gradient).T.tocsr()
+        self._load = self._divergence @ _conduct(a0[..., None], self._slope0)
 
         robin = boundary.terms(space.nodes).robin[0]
-        self._others = _lower_order_terms(space, problem, boundary.robin_dofs, robin)[self._free][
-            :, self._free
-        ]
+        self._others = _lower_order_terms(space, problem, boundary.robin_dofs, robin)
         blocks = a0 if a0.ndim == 3 else np.multiply.outer(np.eye(2), a0)
         tensor = sparse.block_array([[sparse.diags_array(part) for part in row] for row in blocks])
-        matrix = self._divergence @ tensor @ self._gradient + self._others
-        values = {
-            name: field(*at)[..., None] for name, field in cell_data(problem).items() if "source" not in name
-        }
-        self.factor = factorise(matrix, comm, batched, matrix_kind(values, robin), problem.solver)
+        matrix = (self._divergence @ tensor @ self._gradient + self._others)[self._free][:, self._free]
+        self.factor = factorise(matrix, comm, batched, kind_of(space.mesh, problem), problem.solver)
 
         # m at a node is the ratio of the two matrices' diagonals.
         squares, count = self._divergence.multiply(self._gradient.T).tocsr(), len(points.weights)
-        self._shares, self._other_shares = (
-            squares[:, :count] + squares[:, count:],
-            np.abs(self._others.diagonal()),
-        )
-        self._diagonal0 = self._diagonal(self._a0)
+        self._shares = squares[:, :count] + squares[:, count:]
+        self._other_shares = np.abs(self._others.diagonal())[:, None]
+        self._diagonal0 = self._diagonal(a0[..., None])
         self._to_equispaced = _to_equispaced(space)
 
-    def __call__(self, a: Floats, sweeps: int) -> Floats:
+    def __call__(self, a: Floats) -> Floats:
         """u (Lagrange nodes, batch) for conductivities ([2, 2,] n, batch)."""
-        residual = self._divergence @ _conduct(self._a0 - a, self._slope0)
-        scaling, change = self._diagonal0 / self._diagonal(a), np.zeros_like(residual)
-        for _ in range(sweeps):
-            z = np.ascontiguousarray(self.factor.solve((scaling * residual).T).T)
+        flux = _conduct(a, self._slope0)
+        push, initial = self._divergence @ flux, (self._weights * self._slope0[:, 0]) @ flux
+        residual, change = self._load - push, np.zeros_like(push)
+        scaling, active = self._diagonal0 / self._diagonal(a), np.ones(a.shape[-1], dtype=bool)
+        earlier: list[tuple[Floats, Floats, Floats]] = []
+        for _ in range(_MOST_SWEEPS):
+            z = self._substitute(scaling * residual)
             response = self._divergence @ _conduct(a, self._gradient @ z) + self._others @ z
-            work, energy = np.einsum("ib,ib->b", z, residual), np.einsum("ib,ib->b", z, response)
-            step = np.divide(work, energy, out=np.zeros_like(work), where=energy > 0)
-            change += step * z
-            residual -= step * response
-        u = np.repeat(self._u0[:, None], a.shape[-1], axis=1)
-        u[self._free] += change
-        return self._to_equispaced @ u
+            for old, old_response, inverse in earlier:
+                overlap = _dot(old, response) * inverse
+                z -= overlap * old
+                response -= overlap * old_response
+            energy, work = _dot(z, response), _dot(z, residual)
+            inverse = np.divide(1, energy, out=np.zeros_like(energy), where=active & (energy != 0))
+            earlier.append((z, response, inverse))
+            change += work * inverse * z
+            residual -= work * inverse * response
+            total = initial + _dot(change, push + self._load)  # the energy of u₀ + change
+            active &= np.abs(work**2 * inverse) > _SETTLED**2 * np.abs(total)
+            if not active.any():
+                break
+        return self._to_equispaced @ (self._u0 + change)
+
+    def _substitute(self, loads: Floats) -> Floats:
+        if self._floating.count:  # or the pinned vertex would take the net load, and look singular
+            loads = self._floating.balanced(loads.T, self._masses).T
+        z = np.zeros(loads.shape)
+        z[self._free] = self.factor.solve(loads[self._free].T).T
+        return z
 
     def _diagonal(self, a: Floats) -> Floats:
-        return self._shares @ (a if a.ndim == 2 else np.trace(a) / 2) + self._other_shares[:, None]
+        return self._shares @ (a if a.ndim == 2 else np.trace(a) / 2) + self._other_shares
+
+
+def kind_of(mesh: TriangleMesh, problem: Diffusion) -> Kind:
+    """Whether the problem's matrix is symmetric, and whether it is definite."""
+    space, x = LagrangeSpace(mesh, 1), cell_map(mesh, quadrature_rule(2)[0])[0]
+    fields = cell_data(problem).items()
+    values = {name: field(x, mesh.regions[:, None]) for name, field in fields if "source" not in name}
+    return matrix_kind(values, Boundary(space, problem).terms(space.nodes).robin)
+
+
+def _dot(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ib,ib->b", left, right)
 
 
 def _conduct(a: Floats, slopes: Floats) -> Floats:
@@ -170,7 +190,7 @@ def _conduct(a: Floats, slopes: Floats) -> Floats:
 
 
 def _lower_order_terms(
-    space: LagrangeSpace, problem: Diffusion, robin_dofs: Any, robin: Floats
+    space: LagrangeSpace, problem: Diffusion, robin_dofs: Ints, robin: Floats
 ) -> sparse.csr_array:
     """The matrix of ∫(b·∇u + cu)v and of the Robin conditions."""
     identity = cell_rows(np.eye(space.degree + 1), robin_dofs, space.size)

@@ -7,29 +7,25 @@ the discrete domain and boundary values stay the same, so the vertices that woul
 import numpy as np
 
 from meshtailor.adapt.motion.descent import Objective
+from meshtailor.adapt.motion.diffusive import kind_of
 from meshtailor.adapt.motion.guard import Guard
 from meshtailor.errors import InputError
 from meshtailor.fields import Field, Floats, Ints
-from meshtailor.meshing.mapping import cell_map, determinant
+from meshtailor.meshing.mapping import determinant
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import boundary_labels
 from meshtailor.parallel import Comm, collectively
-from meshtailor.physics.diffusion.boundary import Boundary
 from meshtailor.physics.diffusion.checks import data_degree
 from meshtailor.physics.diffusion.outputs import Solved, conduct
-from meshtailor.physics.diffusion.system import DiffusionSystem, cell_data, matrix_kind
+from meshtailor.physics.diffusion.system import DiffusionSystem, cell_data
 from meshtailor.physics.lagrange import LagrangeSpace, combine, quadrature_rule, solve_two, tabulate
 from meshtailor.problem import Diffusion, Problem
 
 
 def with_minimum_principle(mesh: TriangleMesh, problem: Problem) -> Diffusion:
     """The problem itself, or InputError if its solution minimises no energy."""
-    if isinstance(problem, Diffusion):
-        space, x = LagrangeSpace(mesh, 1), cell_map(mesh, quadrature_rule(2)[0])[0]
-        fields = cell_data(problem).items()
-        values = {name: field(x, mesh.regions[:, None]) for name, field in fields if "source" not in name}
-        if matrix_kind(values, Boundary(space, problem).terms(space.nodes).robin) == "spd":
-            return problem
+    if isinstance(problem, Diffusion) and kind_of(mesh, problem) == "spd":
+        return problem
     raise InputError(
         'adapt.indicator = "optimize" needs a diffusion problem that minimises an energy: no velocity, a '
         'symmetric conductivity, and no negative reaction or Robin coefficient; use "auto"'

@@ -25,7 +25,7 @@ class MeanProblem(Protocol):
     degree: int
 
     def laplacian(self, materials: Materials) -> Floats:
-        """Cottereau and Díez's |ξ|, the curvature of u to first order in the fluctuation: (batch, cells)."""
+        """At degree 1, Cottereau and Díez's |ξ|: Δu to first order in the fluctuation, (batch, cells)."""
 
     def predict(self, materials: Materials) -> Floats:
         """u from back-substitutions with the mean factor: (batch, components, Lagrange nodes)."""

@@ -16,7 +16,7 @@ from meshtailor.adapt.motion.descent import Objective
 from meshtailor.adapt.motion.guard import inverse_maps
 from meshtailor.adapt.motion.recovery import EQUILATERAL, Recovery
 from meshtailor.adapt.motion.sliding import Sliding
-from meshtailor.fields import Floats
+from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.topology import topology
 from meshtailor.physics.batch.lanes import LANES, empty_lanes, to_lanes
 from meshtailor.physics.lagrange import lagrange_element, quadrature_rule, tabulate
@@ -40,6 +40,7 @@ class ErrorModel:
         self._metric = to_lanes(np.column_stack([2 * yy, -xy - yx, 2 * xx]), len(origins))
         self._to_fans = sparse.csr_array((1 / np.bincount(fans)[fans], (fans, np.arange(len(fans)) // 3)))
         self._directions, self._norms = _error_norms(recovery.degree)
+        self._mean_error = _mean_error(self._directions, self._norms)
         self._work = empty_lanes(1, 5 * len(self._directions))
 
     def objective(self, u: Floats, stiffness: Floats) -> Objective:
@@ -47,42 +48,63 @@ class ErrorModel:
 
         The first call must be for no motion: it sets the unit of the error.
         """
-        count, recovered = len(u), self._recovery(u)
-        terms = (self._to_fans @ recovered.reshape(len(recovered), -1)).reshape(
-            self._to_fans.shape[0], -1, count
-        )
-        terms *= np.sqrt(self._to_fans @ stiffness.T)[:, None]
-        by_component = terms.reshape(len(terms), *recovered.shape[1:]).transpose(3, 0, 2, 1)
-        terms = np.ascontiguousarray(by_component).reshape(count, len(terms), -1)
-        table = empty_lanes(-(-len(self._links) // LANES), kernels.TERMS + 3 * terms.shape[2])
-        table[-1] = 0
+        count, terms = len(u), self._at_fans(self._recovery(u), stiffness)
+        table = empty_lanes(-(-len(self._links) // LANES), kernels.DOUBT + 3 * terms.shape[2])
+        table[-1] = 0  # for the lanes beyond the last cell
         hosts = np.tile(np.arange(len(self._links), dtype=np.int32), (count, 1))
-        scales = np.full(count, np.nan)
+        units: list[float] = []
 
         def evaluate(q: Floats) -> tuple[Floats, Floats]:
             points = self._sliding.points(q)
-            values, slopes = np.empty(count), np.zeros_like(points)
-            for i in range(count):
-                first = np.isnan(scales[i])
-                kernels.look_up(table, points[i], terms[i], hosts[i], self._links, self._maps)
-                kernels.errors(
-                    table,
-                    self._metric,
-                    self._directions,
-                    self._norms,
-                    self._work,
-                    1.0 if first else scales[i],
-                )
-                kernels.penalties(
-                    table, self._inverses, 0.0 if first or not scales[i] else _PENALTY / len(self._links)
-                )
-                values[i] = kernels.collect(table, hosts[i], self._links, self._maps, slopes[i])
-                if first:
-                    scales[i] = 1 / values[i] if 0 < values[i] < np.inf else 0
-                    values[i], slopes[i] = (1, scales[i] * slopes[i]) if scales[i] else (0, 0)
+            slopes = np.zeros_like(points)
+            scales = units or [None] * count
+            values = np.array(
+                [
+                    self._sample(table, *each)
+                    for each in zip(points, terms, hosts, scales, slopes, strict=True)
+                ]
+            )
+            if not units:
+                usable = np.isfinite(values) & (values > 0)
+                units.extend(np.divide(1, values, out=np.zeros(count), where=usable))
+                slopes[~usable] = 0
+                values, slopes = usable.astype(float), slopes * np.reshape(units, (-1, 1, 1))
             return values, self._sliding.gradient(q, slopes)
 
         return evaluate
+
+    def _sample(
+        self, table: Floats, points: Floats, terms: Floats, hosts: Ints, scale: float | None, slopes: Floats
+    ) -> float:
+        """One sample's objective, with its gradient added to `slopes`. Without a `scale`, the bare error."""
+        kernels.look_up(table, points, terms, hosts, self._links, self._maps)
+        kernels.errors(
+            table, self._metric, self._directions, self._norms, self._work, 1 if scale is None else scale
+        )
+        kernels.penalties(table, self._inverses, _PENALTY / len(hosts) if scale else 0)
+        return kernels.collect(table, hosts, self._links, self._maps, slopes)
+
+    def _at_fans(self, terms: Floats, stiffness: Floats) -> Floats:
+        """The doubt, then each component's mean terms: (batch, fans, 1 + components·n).
+
+        Where the cells of a fan disagree, as round a singular corner, their mean hides the error. The
+        doubt is their scatter, which counts as a polynomial of unknown direction.
+        """
+        cells, n, parts, batch = terms.shape
+        mean = (self._to_fans @ terms.reshape(cells, -1)).reshape(-1, n, parts, batch)
+        scatter = self._to_fans @ self._recovery.squares(terms) - self._recovery.squares(mean)
+        packed = np.empty((batch, len(mean), 1 + parts * n))
+        packed[..., 0] = np.sqrt(self._mean_error * np.abs(scatter)).T
+        packed[..., 1:] = mean.transpose(3, 0, 2, 1).reshape(batch, len(mean), -1)
+        packed *= np.sqrt(self._to_fans @ stiffness.T).T[..., None]
+        return packed
+
+
+def _mean_error(directions: Floats, norms: Floats) -> float:
+    """e on the equilateral cell of side 1, averaged over the polynomials of `Recovery.squares` 1."""
+    along = directions @ EQUILATERAL.T
+    covariance = (along @ along.T) ** (len(along) - 1) / len(along)
+    return float(((norms[0] + norms[1] / 2 + norms[2]) * covariance).sum() / np.linalg.det(EQUILATERAL))
 
 
 @cache

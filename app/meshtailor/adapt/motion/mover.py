@@ -64,7 +64,7 @@ def _hat_gradients(mesh: TriangleMesh) -> list[sparse.csr_array]:
 
 
 def cell_rows(table: Floats, numbers: Ints, size: int) -> sparse.csr_array:
-    """The matrix (cells·q, size) with the entries `table` ([cells,] q, k) in each cell's columns (cells, k)."""
+    """The matrix (cells·q, size) with `table` ([cells,] q, k) in each cell's columns `numbers` (cells, k)."""
     shape = (len(numbers), *table.shape[-2:])
     entries, columns = (np.broadcast_to(array, shape).flatten() for array in (table, numbers[:, None]))
     starts = np.arange(0, len(entries) + 1, shape[2])

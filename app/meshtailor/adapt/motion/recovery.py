@@ -46,9 +46,14 @@ class Recovery:
         terms[..., size.reshape(-1, len(u)).sum(axis=0) <= _NOISE * np.abs(u).max(axis=(1, 2))] = 0
         return terms.reshape(len(terms), -1, u.shape[1], len(u))
 
+    def squares(self, terms: Floats) -> Floats:
+        """Σⱼ Dⱼ²/C(k, j), which no rotation changes, summed over the components: (places, batch)."""
+        weights = np.repeat(1 / self._binomials, terms.shape[2])
+        return weights @ np.square(terms).reshape(len(terms), len(weights), -1)
+
     def curvature(self, u: Floats) -> Floats:
         """|∇ᵏu|^(1/p) up to a factor, (batch, cells). Times h, it is the p-th root of the error in ∇u."""
-        return np.einsum("cjmb,j->bc", self(u) ** 2, 1 / self._binomials) ** (1 / (2 * self.degree))
+        return self.squares(self(u)).T ** (1 / (2 * self.degree))
 
 
 def _fans(mesh: TriangleMesh) -> Ints:

@@ -26,7 +26,7 @@ class SampleMover:
         self.scaled_back = 0
 
     def move(self, factors: Factors) -> tuple[Floats, Floats]:
-        """Points (batch, vertices, 2) and edge parameters (batch, edges, 2). A failed sample's points are NaN."""
+        """Points (batch, vertices, 2), NaN for a sample that fails, and edge parameters (batch, edges, 2)."""
         sliding = self._strategy.sliding
         q, failed = np.zeros((len(factors), sliding.size)), np.zeros(len(factors), dtype=bool)
         try:

@@ -71,8 +71,8 @@ def move_by_sizes(
 ) -> TriangleMesh:
     """The mesh moved towards `sizes`, or by the paper's size law for an `indicator`. Collective.
 
-    Either has one value for each cell or for each vertex. Only the ratios of the sizes matter, since the
-    number of cells is fixed. `max_stretch` is h_max / H in the size law, and otherwise bounds √(area ratio).
+    Either has one value for each cell or for each vertex. Only ratios of sizes matter, since the number
+    of cells is fixed. `max_stretch` is h_max / H in the size law, and otherwise bounds √(area ratio).
     """
     if (sizes is None) == (indicator is None):
         raise InputError("give either sizes or an indicator to move a mesh by")
@@ -84,8 +84,9 @@ def move_by_sizes(
         wanted = _in_cells(mesh, sizes, "sizes")
         if np.min(np.asarray(sizes, dtype=float)) <= 0:
             raise InputError("sizes must be positive")
-        stretch = wanted / wanted.max() / np.sqrt(areas)
-        stretch /= np.sqrt(np.average(stretch**2, weights=areas))
+        # A pre-strain ε − 1 changes areas by about ε, so ask for the ratio of the areas.
+        stretch = (wanted / wanted.max()) ** 2 / areas
+        stretch /= np.average(stretch, weights=areas)
     with closing(Mover(sliding, comm)) as mover:
         q, scales = Guard(sliding, None if sizes is None else max_stretch).scale_back(
             mover.follow(stretch[None])

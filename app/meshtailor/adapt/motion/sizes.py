@@ -6,7 +6,7 @@ from meshtailor.errors import InputError
 from meshtailor.fields import Floats
 
 #: h_max / H in the paper's two-dimensional examples.
-DEFAULT_STRETCH = 1.5
+_DEFAULT_STRETCH = 1.5
 #: Added to the indicator, as a share of its mean, so that α exists even if most cells have none.
 _FLOOR = 1e-3
 _TOLERANCE = 1e-13
@@ -23,7 +23,7 @@ def stretches(indicator: Floats, measures: Floats, max_stretch: float | None = N
 
     H is the cell's own size, so a graded mesh stays graded. α keeps Σ|K|εᵈ = Σ|K|.
     """
-    shares, least = measures / measures.sum(), 1 / (max_stretch or DEFAULT_STRETCH)
+    shares, least = measures / measures.sum(), 1 / (max_stretch or _DEFAULT_STRETCH)
     demand = np.abs(indicator) * measures ** (1 / dim)
     average = np.vecdot(demand, shares)[..., None]
     demand = demand / np.where(average > 0, average, 1) + _FLOOR

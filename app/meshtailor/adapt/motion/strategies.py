@@ -1,6 +1,6 @@
 """The indicators of r-adaptivity. Each turns a batch of materials into motions of one mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from meshtailor.adapt.motion.indicator import Materials, MeanProblem
 from meshtailor.adapt.motion.materials import material_of
 from meshtailor.adapt.motion.mover import Mover
 from meshtailor.adapt.motion.recovery import Recovery
-from meshtailor.adapt.motion.sizes import DEFAULT_STRETCH, check_stretch, stretches
+from meshtailor.adapt.motion.sizes import check_stretch, stretches
 from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.adapt.settings import Motion
 from meshtailor.fields import Floats
@@ -27,8 +27,10 @@ from meshtailor.problem import Diffusion, Problem
 from meshtailor.solution import Sites, Solution
 from meshtailor.stopwatch import compiling
 
-#: Steps on the error model. More would fit the mesh to the faults of the recovered derivatives.
-MODEL_STEPS = 2
+#: Steps on the error model. Many more would fit the mesh to the faults of the recovered derivatives.
+MODEL_STEPS = 8
+#: Samples of degree 1 are solved so fast that they take fewer, and one more that is not evaluated.
+QUICK_STEPS = 2
 #: The length of the first of them, for an error of 1 and a mover whose energy is the mean squared strain.
 MODEL_RATE = 0.08
 ENERGY_STEPS = 30
@@ -49,7 +51,8 @@ class Strategy:
     def __init__(self, mesh: TriangleMesh, mean: Problem, motion: Motion, comm: Comm, batched: bool) -> None:
         check_stretch(motion.max_stretch)
         self._mesh, self._mean, self._motion, self._comm, self._batched = mesh, mean, motion, comm, batched
-        self._resources, self._solves, self._energy = ExitStack(), 0, None
+        self._resources, self._solves = ExitStack(), 0
+        self._energy: Energy | None = None
         self.sliding, by_model = Sliding(mesh), motion.indicator in ("auto", "optimize")
         self._guard = Guard(self.sliding, motion.max_stretch if by_model else None)
         with self._resources:  # which frees PETSc's objects if the set-up fails
@@ -58,7 +61,7 @@ class Strategy:
                 self._energy = self._keep(energy)
                 self._energy_mover = self._keep(Mover(self.sliding, comm, even=True, frozen=energy.frozen()))
             self._mover = self._keep(Mover(self.sliding, comm, batched, even=by_model))
-            rules = {"paper": self._by_laplacian, "mean": self._by_mean, "reference": self._by_reference}
+            rules = {"paper": self._by_fluctuation, "mean": self._by_mean, "reference": self._by_reference}
             self._rule = rules.get(motion.indicator, self._by_model)()
             self._resources = self._resources.pop_all()
 
@@ -80,24 +83,23 @@ class Strategy:
     def close(self) -> None:
         self._resources.close()
 
-    def _by_laplacian(self) -> Rule:
+    def _by_fluctuation(self) -> Rule:
         mean = self._solve_mean()
-        # The Laplacian is the error of linear elements only, so higher degrees follow it more gently.
-        stretch = self._motion.max_stretch or 1 + (DEFAULT_STRETCH - 1) / (2 * mean.degree - 1)
-        return lambda materials, _: self._follow(mean.laplacian(materials), stretch)
+        if mean.degree == 1:
+            return lambda materials, _: self._follow(mean.laplacian(materials))
+        # The Laplacian measures the error of linear elements only, and would harm those of higher degree.
+        recovery = Recovery(self._mesh, mean.degree)
+        return lambda materials, _: self._follow(recovery.curvature(mean.predict(materials)))
 
     def _by_mean(self) -> Rule:
-        q = self._by_reference()(range(1), lambda _: self._mean)
+        q = self._follow(self._curvatures([self._mean], Recovery(self._mesh, degree_of(self._mean))))
         return lambda materials, _: np.repeat(q, len(materials), axis=0)
 
     def _by_reference(self) -> Rule:
         recovery = Recovery(self._mesh, degree_of(self._mean))
-
-        def rule(materials: Materials, problems: Problems) -> Floats:
-            u = np.array([self._nodal_solution(problems(i), recovery) for i in range(len(materials))])
-            return self._follow(recovery.curvature(u), self._motion.max_stretch)
-
-        return rule
+        return lambda materials, problem: self._follow(
+            self._curvatures(map(problem, range(len(materials))), recovery)
+        )
 
     def _by_model(self) -> Rule:
         with compiling():
@@ -108,6 +110,8 @@ class Strategy:
         isotropic = np.multiply.outer(np.eye(2), np.ones(len(mesh.cells)))
         anisotropy = material(centroids.x, mesh.regions) if material.shape else isotropic
         model = ErrorModel(self.sliding, Recovery(mesh, mean.degree), anisotropy)
+        quick = self._batched and mean.degree == 1
+        steps = QUICK_STEPS if quick else MODEL_STEPS
 
         def rule(materials: Materials, _: Problems) -> Floats:
             values = materials.at(centroids)
@@ -116,15 +120,13 @@ class Strategy:
                 model.objective(mean.predict(materials), stiffness),
                 np.zeros((len(values), self.sliding.size)),
             )
-            q, step = descend(
-                objective, self._mover.solve, rest, MODEL_STEPS, _FIRST_MODEL_STRAIN, MODEL_RATE
-            )
-            return q + step * self._guard.allows(q + step)[:, None]
+            q, step = descend(objective, self._mover.solve, rest, steps, _FIRST_MODEL_STRAIN, MODEL_RATE)
+            return q + step * self._guard.allows(q + step)[:, None] if quick else q
 
         return rule
 
-    def _follow(self, indicator: Floats, max_stretch: float | None) -> Floats:
-        return self._mover.follow(stretches(indicator, self._mesh.areas, max_stretch))
+    def _follow(self, indicator: Floats) -> Floats:
+        return self._mover.follow(stretches(indicator, self._mesh.areas, self._motion.max_stretch))
 
     def _solve_mean(self) -> MeanProblem:
         self._solves += 1
@@ -134,26 +136,25 @@ class Strategy:
 
         return self._keep(ElasticMean(self._mesh, self._mean, self._comm))
 
-    def _nodal_solution(self, problem: Problem, recovery: Recovery) -> Floats:
-        """u (components, Lagrange nodes) on the unmoved mesh. Rubber is taken at small strain."""
-        self._solves += 1
-        solution = solve(
-            self._mesh,
-            problem if isinstance(problem, Diffusion) else replace(problem, rubber=None),
-            self._comm,
-        )
-        values = self._comm.bcast(solution.tabulate(reference_nodes(2, recovery.degree)).get("u"))
-        values = values.reshape(*recovery.cell_nodes.shape, -1)
-        u = np.empty((recovery.cell_nodes.max() + 1, values.shape[2]))
-        u[recovery.cell_nodes] = values
-        return u.T
+    def _curvatures(self, problems: Iterable[Problem], recovery: Recovery) -> Floats:
+        """From solves on the unmoved mesh: (problems, cells). Rubber is taken at small strain."""
+        nodes, numbers, curvatures = reference_nodes(2, recovery.degree), recovery.cell_nodes, []
+        for problem in problems:
+            linear = problem if isinstance(problem, Diffusion) else replace(problem, rubber=None)
+            values = self._comm.bcast(solve(self._mesh, linear, self._comm).tabulate(nodes).get("u"))
+            u = np.empty((numbers.max() + 1, *values.shape[2:]))
+            u[numbers] = values
+            curvatures.append(recovery.curvature(np.atleast_2d(u.T)[None])[0])
+            self._solves += 1
+        return np.array(curvatures)
 
-    def _keep[T: (Mover, Energy, MeanProblem)](self, item: T) -> T:
+    def _keep[T: Mover | Energy | MeanProblem](self, item: T) -> T:
         self._resources.callback(item.close)
         return item
 
 
 def solve(mesh: TriangleMesh, problem: Problem, comm: Comm) -> Solution:
+    """Solve a problem of either physics."""
     if isinstance(problem, Diffusion):
         return solve_diffusion(mesh, problem, comm)
     from meshtailor.physics.elasticity.solve import solve_elasticity
@@ -162,6 +163,7 @@ def solve(mesh: TriangleMesh, problem: Problem, comm: Comm) -> Solution:
 
 
 def degree_of(problem: Problem) -> int:
+    """The polynomial degree of u, without bubbles."""
     if isinstance(problem, Diffusion):
         return problem.degree
     from meshtailor.physics.elasticity.elements import element_of

@@ -17,7 +17,7 @@ from meshtailor.stochastic.fields.gaussian import MAX_MODES, Expansion, Gaussian
 
 COVARIANCES = ("gaussian", "exponential", "matern", "triangular")
 #: The default truncation meets each share of lost variance, as far as its number of modes allows.
-_DEFAULT_TRUNCATION = ((1e-6, 512), (1e-3, 4096), (0.02, 2**14), (0.05, 2**17))
+_DEFAULT_TRUNCATION = ((1e-6, 512), (1e-3, 2**13), (0.02, 2**14), (0.05, 2**18))
 _LARGE_LOSS = 0.05
 _HOPELESS_LOSS = 0.5
 #: The domain's sides, in correlation lengths.

@@ -1,0 +1,213 @@
+"""Measures what moving the nodes gains and what it costs.
+
+    python scripts/benchmark_motion.py [geometries] [fields] [speed] [equal-time] [--quick] [--shared DIR]
+
+Each part prints its table of docs/benchmarks/r-adaptivity.md. Run it on one core.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from paper_cottereau_diez import (
+    COMM,
+    RANDOM,
+    SQUARE,
+    energy,
+    field_of,
+    sample_outputs,
+    setup_of,
+    solver_of,
+    table,
+)
+
+from meshtailor.adapt.motion.single import adapt_nodes
+from meshtailor.adapt.settings import Motion
+from meshtailor.meshing.mapping import cell_map, determinant, locate
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.refine import bisect, refine_uniformly
+from meshtailor.physics.diffusion.solve import DiffusionSolution, solve_diffusion
+from meshtailor.physics.lagrange import quadrature_rule
+
+ROOT = Path(__file__).parents[1]
+WAVY = "2 + cos(7*x)*sin(5*y)"
+PLATE = {
+    "mesh": {"file": str(ROOT / "meshes" / "plate.geo")},
+    "diffusion": {"conductivity": {"matrix": WAVY, "insert": f"10*({WAVY})"}},
+    "boundary": {"hole": {"value": 1}, "right": {"value": 0}},
+}
+L_SHAPE = {
+    "mesh": {"polygon": [[-1, -1], [0, -1], [0, 0], [1, 0], [1, 1], [-1, 1]], "size": 0.1},
+    "diffusion": {"conductivity": WAVY, "source": 1},
+    "boundary": {"all": {"value": 0}},
+}
+SLANTED = {
+    "mesh": {"polygon": [[0, 0], [1, 0.3], [0.8, 1.1], [-0.2, 0.7]], "size": 0.05},
+    "diffusion": {"conductivity": [[f"5*({WAVY})", 1], [1, WAVY]], "source": "1 + 3*x"},
+    "boundary": {"all": {"value": 0}},
+}
+STEEP = {
+    "mesh": {"rectangle": [0, 0, 1, 1], "size": 0.05},
+    "diffusion": {"conductivity": "exp(4*sin(5*x)*y)"},
+    "boundary": {"left": {"value": 1}, "right": {"value": 0}},
+}
+PEAK = STEEP | {
+    "diffusion": {"source": "exp(-100*((x - 0.4)**2 + (y - 0.6)**2))"},
+    "boundary": L_SHAPE["boundary"],
+}
+FLOW = {
+    "diffusion": {"conductivity": 2},
+    "boundary": STEEP["boundary"],
+    "outputs": {"energy": {"kind": "energy"}},
+}
+
+
+def graded(mesh: TriangleMesh, rounds: int) -> TriangleMesh:
+    """Bisected towards the origin."""
+    for _ in range(rounds):
+        distances = np.linalg.norm(mesh.points[mesh.cells].mean(axis=1), axis=1)
+        mesh = bisect(mesh, distances < 3 * np.sqrt(mesh.areas))[0]
+    return mesh
+
+
+def squared_error(solution: DiffusionSolution, reference: DiffusionSolution) -> float:
+    """The squared energy error. On a polygon it is the difference of the energies."""
+    mesh = solution.mesh
+    if not mesh.curves:
+        return abs(energy(solution) - energy(reference))
+    points, weights = quadrature_rule(2 * solution.problem.degree + 2)
+    x, jacobian = cell_map(mesh, points)
+    cells, inside = locate(reference.mesh, x.reshape(2, -1).T)
+    space = reference.space
+    exact = space.gradient(space.nodes, reference.values[None], inside[:, None], cells).reshape(x.shape)
+    a = solution.problem.conductivity(x, mesh.regions[:, None])
+    return float((a * (solution.gradient(points) - exact) ** 2 * determinant(jacobian) * weights).sum())
+
+
+def geometries(options: argparse.Namespace) -> None:
+    """The squared energy error over the unmoved mesh's, for one material."""
+    cases = {
+        "plate with a hole and an insert": (PLATE, 0),
+        "L-shape": (L_SHAPE, 0),
+        "L-shape, graded": (L_SHAPE, 10),
+        "slanted sides, tensor": (SLANTED, 0),
+        "contrast 3,000, no source": (STEEP, 0),
+        "narrow source": (PEAK, 0),
+    }
+    indicators, rows = options.indicators or ["paper", "mean", "reference", "auto", "optimize"], []
+    for name, (case, rounds) in cases.items():
+        setup = setup_of(case)
+        mesh = graded(setup.mesh, rounds)
+        fine = graded(refine_uniformly(mesh)[0], 40 if case is L_SHAPE else 0)
+        exact = solve_diffusion(fine, replace(setup.problem, degree=4), COMM)
+        for degree in (1,) if options.quick else (1, 2, 3):
+            problem = replace(setup.problem, degree=degree)
+            moved = [adapt_nodes(mesh, problem, Motion(indicator=kind), COMM).solution for kind in indicators]
+            unmoved, *errors = (
+                squared_error(one, exact) for one in (solve_diffusion(mesh, problem, COMM), *moved)
+            )
+            rows.append([name, len(mesh.cells), degree, *(f"{error / unmoved:.2f}" for error in errors)])
+    table(["Case", "Cells", "Degree", *(f"`{kind}`" for kind in indicators)], rows)
+
+
+def fields(options: argparse.Namespace) -> None:
+    """The bias of the mean energy over the unmoved mesh's, for other random fields."""
+    square = SQUARE | {"random": RANDOM}
+    cases = {
+        "the paper's": square,
+        "variance 16": square | {"random": RANDOM | {"variance": 16}},
+        "no source": square | FLOW,
+        "Matérn 1.5, length 0.2": square
+        | {"random": RANDOM | {"covariance": "matern", "smoothness": 1.5, "length": 0.2}},
+        "exponential, length 0.2": square
+        | {"random": RANDOM | {"covariance": "exponential", "length": 0.2, "modes": 1000}},
+        "plate": PLATE
+        | {"diffusion": {"conductivity": {"matrix": 1, "insert": 4}}, "random": RANDOM | {"length": 0.25}},
+    }
+    rows = []
+    for name, case in cases.items():
+        count, ratios = 16 if options.quick else 96, []
+        setup = setup_of(case)
+        exact = sample_outputs(setup, count, degree=4)[:, 0].mean()
+        for degree in (1, 2):
+            unmoved, *biases = (
+                sample_outputs(setup, count, degree, kind)[:, 0].mean() - exact
+                for kind in (None, "paper", "auto")
+            )
+            ratios += [f"{bias / unmoved:.2f}" for bias in biases]
+        rows.append([name, *ratios])
+    table(["Field", *(f"`{kind}`, degree {p}" for p in (1, 2) for kind in ("paper", "auto"))], rows)
+
+
+def seconds_a_sample(cells: int, degree: int, indicator: str | None, duration: float) -> float:
+    setup = setup_of(SQUARE | {"random": RANDOM}, cells)
+    field, random = field_of(setup), np.random.default_rng(0)
+    with solver_of(setup, degree, indicator) as solver:
+        times = [0.0]
+        while sum(times[2:]) < duration:  # the first batch warms up
+            start = time.process_time()
+            solver.solve(field.factors(random.standard_normal((solver.batch_size, field.modes))), False)
+            times.append(time.process_time() - start)
+    return float(np.mean(times[2:])) / solver.batch_size
+
+
+def speed(options: argparse.Namespace) -> None:
+    """Milliseconds a sample, everything included, beside the plain DOLFINx loop on the unmoved mesh."""
+    peer, rows = options.shared / "benchmarks" / "dolfinx_sampling_peer.py", []
+    for cells, samples in [(25, 400), (100, 20), (316, 3)][: 1 if options.quick else 3]:
+        command = [sys.executable, str(peer), f"--cells={cells}", f"--samples={samples}"]
+        plain = json.loads(subprocess.check_output(command).splitlines()[-1])["seconds_per_sample"]
+        ours = [seconds_a_sample(cells, 1, kind, 2) for kind in (None, "paper", "auto")]
+        rows.append(
+            [f"{4 * cells**2:,}", f"{1e3 * plain:.1f}", *(f"{1e3 * t:.1f} ({plain / t:.1f}×)" for t in ours)]
+        )
+    table(["Cells", "Plain DOLFINx", "Unmoved", "`paper`", "`auto`"], rows)
+
+
+def equal_time(options: argparse.Namespace) -> None:
+    """Bias and cost of a sample for each degree, moved and not."""
+    count, case, rows = 16 if options.quick else 96, SQUARE | {"random": RANDOM}, []
+    exact = sample_outputs(setup_of(case, 16), count, degree=5)[:, 0].mean()
+    choices = [
+        (25, 1, None),
+        (25, 1, "paper"),
+        (25, 1, "auto"),
+        (50, 1, None),
+        (12, 2, None),
+        (12, 2, "auto"),
+    ]
+    choices += [(20, 2, None), (6, 3, None), (6, 3, "auto"), (10, 3, None)]
+    for cells, degree, kind in choices:
+        bias = sample_outputs(setup_of(case, cells), count, degree, kind)[:, 0].mean() / exact - 1
+        cost = seconds_a_sample(cells, degree, kind, 0.2 if options.quick else 1)
+        rows.append(
+            [f"{4 * cells**2:,}", degree, f"`{kind}`" if kind else "none", f"{bias:.1e}", f"{1e3 * cost:.2f}"]
+        )
+    table(["Cells", "Degree", "Motion", "Relative bias", "ms a sample"], rows)
+
+
+def main() -> None:
+    parts = {"geometries": geometries, "fields": fields, "speed": speed, "equal-time": equal_time}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="fewer samples, degrees and sizes")
+    parser.add_argument("--indicators", nargs="+", help="for the geometries")
+    parser.add_argument(
+        "--shared", type=Path, default=ROOT.parent / "shared", help="the folder with the peer"
+    )
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}")
+    for name in options.parts or parts:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()
