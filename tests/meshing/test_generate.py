@@ -11,8 +11,10 @@ from meshtailor.errors import InputError, MeshtailorWarning
 from meshtailor.meshing.describe import describe, smallest_angle
 from meshtailor.meshing.generate import geo_mesh, polygon_mesh
 from meshtailor.meshing.mapping import area, cross, side_lengths
+from meshtailor.meshing.refine import bisect
 from meshtailor.meshing.remesh import remesh
 from meshtailor.meshing.topology import boundary_labels
+from meshtailor.meshing.untangle import folded_cells
 from support_mesh import PLATE, PLATE_MEASURES, SLIT, assert_valid, labels_of, measures, written
 
 L_SHAPE = np.array([[0, 0], [1, 0], [1, 1], [-1, 1], [-1, -1], [0, -1]])
@@ -34,6 +36,13 @@ def test_a_polygon_has_its_area_sides_and_size(corners):
     assert measures(mesh)["wall"] == pytest.approx(lengths[2] + lengths[3])
     assert np.median(side_lengths(mesh)) == pytest.approx(0.2, rel=0.1)
     assert smallest_angle(mesh) > 30
+
+
+def test_cells_grow_away_from_many_short_sides():
+    angles = np.arange(300) * 2 * np.pi / 300
+    mesh = polygon_mesh(np.column_stack([np.cos(angles), np.sin(angles)]), 0.2)
+    assert side_lengths(mesh).max() == pytest.approx(0.2, rel=0.35)
+    assert smallest_angle(mesh) > 20
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e3])
@@ -119,6 +128,35 @@ def test_a_closed_spline_has_one_area_at_every_size(tmp_path):
     assert area(coarse) == pytest.approx(area(fine), rel=1e-5)
 
 
+@pytest.mark.parametrize("size", [2, 0.33])
+@pytest.mark.parametrize("inner", ["0.5, 0, 0, 0.5", "0.005, 0, 0, 0.96"], ids=["cusp", "thin gap"])
+def test_cells_between_close_curves_stay_valid(tmp_path, inner, size):
+    script = OCC + f"Disk(1) = {{0, 0, 0, 1}}; Disk(2) = {{{inner}}}; Coherence;"
+    mesh = geo_mesh(written(tmp_path, script), size)
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        mesh = bisect(mesh, rng.random(len(mesh.cells)) < 0.5)[0]
+    assert not len(folded_cells(mesh))
+    assert area(mesh) == pytest.approx(np.pi, rel=1e-12)
+
+
+def test_both_faces_of_a_curved_crack_follow_the_curve(tmp_path):
+    script = (
+        SQUARE
+        + """Point(5) = {0.25, 0.5, 0, h}; Point(6) = {0.75, 0.5, 0, h}; Point(7) = {0.5, 0.75, 0};
+    Circle(5) = {5, 7, 6}; Curve{5} In Surface{1}; Physical Curve(1) = {5}; Mesh 2;
+    Plugin(Crack).Dimension = 1; Plugin(Crack).PhysicalGroup = 1; Plugin(Crack).Run;"""
+    )
+    with pytest.warns(MeshtailorWarning, match="crack"):
+        facts = describe(geo_mesh(written(tmp_path, script)))
+    assert (facts["area"], facts["boundary_length"]) == pytest.approx((1, 4 + np.pi / 8**0.5), rel=1e-12)
+
+
+def test_the_scaling_factor_of_a_script_is_applied(tmp_path):
+    mesh = geo_mesh(written(tmp_path, OCC + "Disk(1) = {0, 0, 0, 1}; Mesh.ScalingFactor = 1e-3;"), 5e-4)
+    assert (area(mesh) * 1e6, len(mesh.edges)) == pytest.approx((np.pi, 13))
+
+
 def test_size_replaces_the_sizes_of_the_script(tmp_path):
     path = written(tmp_path, SQUARE)
     assert [len(geo_mesh(path, size).edges) for size in (None, 0.5, 0.125)] == [16, 8, 32]
@@ -155,6 +193,7 @@ def test_scripts_as_windows_saves_them(tmp_path, encoding):
             "embed",
         ),
         (OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Disk(2) = {0.5, 0.5, 0, 0.2};", "overlapping"),
+        (SQUARE.replace("{0, 1, 0, h}", "{2, 0.5, 0, h}"), r"curves 2 and 4 .* cross near \(1, 0.25\)"),
         ("Point(1) = {0, 0, 0};", "no surface"),
         ("$MeshFormat\n2.2 0 8\n", "not a Gmsh script"),
     ],

@@ -43,7 +43,7 @@ def test_any_segment_is_cut_out_exactly_even_within_one_edge(cells, start, width
     assert smallest_angle(mesh) > 5
 
 
-@pytest.mark.parametrize("test", [lambda x: x[0] == 0, lambda x: x[0] < 1e-9, lambda x: x[0] < 1e-6])
+@pytest.mark.parametrize("test", [lambda x: x[0] == 0, lambda x: x[0] < 1e-9, lambda x: x[0] < 1e-4])
 def test_a_margin_round_a_side_selects_just_that_side(test):
     mesh, labels = split_labels(square(4), ALL, test)
     assert labels == {4}

@@ -13,7 +13,8 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.meshing import checks
 from meshtailor.meshing.assemble import assemble_triangles
 from meshtailor.meshing.curves import fit_curve
-from meshtailor.meshing.files.source import file_bytes
+from meshtailor.meshing.files.script import clean_copy
+from meshtailor.meshing.geo_checks import check_crossings, check_size, is_discrete
 from meshtailor.meshing.gmsh_session import (
     QUIET,
     GmshError,
@@ -23,41 +24,25 @@ from meshtailor.meshing.gmsh_session import (
     set_options,
     simplices,
 )
-from meshtailor.meshing.limits import check_cell_count
-from meshtailor.meshing.mapping import cross, edge_turning, side_lengths
+from meshtailor.meshing.mapping import edge_turning, side_lengths
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.outline import UNIT_CELL_AREA
 from meshtailor.meshing.raw import RawMesh, Tagged, Trace
 from meshtailor.meshing.refine import bisect_edges, without_ears
 from meshtailor.meshing.remesh import remesh
 from meshtailor.meshing.topology import topology
 from meshtailor.meshing.untangle import folded_cells, untangled, with_flips
-from meshtailor.text import decode
 
 #: An edge along which its curve turns more than this is halved.
 _SHARPEST_TURN, _MOST_HALVINGS = np.radians(61), 5
 #: A node is on its curve if it is within this share of the curve's extent: OpenCASCADE is no closer.
 _ON_CURVE = 1e-5
-#: The trial mesh that predicts the number of cells has no edge below this share of the domain.
-_TRIAL_SIZE = 0.04
-
-_COMMENT_OR_STRING = r'//[^\n]*|/\*.*?\*/|"[^"]*"'
-#: Statements that would end this process, write files or talk, none of which a geometry needs.
-_UNWANTED = (
-    r'\bExit\s*;|\b(?:Save|Print)\s+(?:"[^"]*"|[^;"=])+;'
-    r"|\bGeneral\.(?:Terminal|Verbosity|AbortOnError)\s*=[^;]*;"
-)
-#: A script's own meshing is put off until its size has been checked, unless it goes on to use that mesh.
-_MESHING = r"\bMesh\s+[123]\s*;"
-_USES_MESH = r"\b(?:Plugin|Include|(?:Refine|Optimize|Recombine|Transform|Coherence\s+)Mesh)\b"
-_FILE_NAME = r'\b(?P<command>Include\s*|Merge\s*|ShapeFromFile\s*\(\s*)"(?P<name>[^"]*)"'
 
 
 def mesh_script(path: Path, size: float | None) -> TriangleMesh:
     """The mesh of a `.geo` file; see `generate.geo_mesh`."""
     with tempfile.TemporaryDirectory() as folder:
         copies: dict[Path, Path] = {}
-        script = _clean_copy(path, Path(folder), copies)
+        script = clean_copy(path, Path(folder), copies)
         try:
             with gmsh_model() as gmsh:
                 run_script(gmsh, script)
@@ -80,37 +65,6 @@ def mesh_script(path: Path, size: float | None) -> TriangleMesh:
     return mesh
 
 
-def _clean_copy(path: Path, folder: Path, copies: dict[Path, Path]) -> Path:
-    """Copy a script, and those that it includes, as the plain UTF-8 that Gmsh reads."""
-    text = decode(file_bytes(path))[0]
-    if text.lstrip().startswith("$") or "\0" in text:
-        raise InputError(f"{path} is not a Gmsh script; if it is a mesh, give it the ending of its format")
-    copy = copies[path.resolve()] = folder / f"{len(copies)}.geo"
-
-    def rewritten(match: re.Match[str]) -> str:
-        if match["kept"]:
-            return match["kept"]
-        if not match["command"]:
-            return ("Abort;" if match[0].startswith("Exit") else "") + "\n" * match[0].count("\n")
-        target = path.parent / match["name"].replace("\\", "/")
-        if target.is_file() and (match["command"].startswith("Include") or target.suffix.lower() == ".geo"):
-            target = copies.get(target.resolve()) or _clean_copy(target, folder, copies)
-            if not target.exists():
-                raise InputError(f"{path} includes itself, through {match['name']}")
-        return f'{match["command"]}"{target.absolute().as_posix()}"'
-
-    pattern = f"(?P<kept>{_COMMENT_OR_STRING})|{_UNWANTED}|{_FILE_NAME}"
-    if len(copies) == 1 and not re.search(_USES_MESH, text):
-        pattern += f"|{_MESHING}"
-    text = re.sub(pattern, rewritten, text, flags=re.DOTALL)
-    home = f'"{path.absolute().parent.as_posix()}/"'
-    text = re.sub(
-        rf"({_COMMENT_OR_STRING})|\bCurrentDir(?:ectory)?\b", lambda m: m[1] or home, text, flags=re.DOTALL
-    )
-    copy.write_text(text + "\n", "utf-8")
-    return copy
-
-
 def _mesh_model(gmsh: Any, size: float | None, source: str) -> TriangleMesh:
     surfaces, scale = _surfaces(gmsh, source), gmsh.option.getNumber("Mesh.ScalingFactor")
     if not scale > 0:
@@ -124,7 +78,8 @@ def _mesh_model(gmsh: Any, size: float | None, source: str) -> TriangleMesh:
     if is_meshed:
         gmsh.model.mesh.setOrder(1)
     else:
-        _check_size(gmsh, surfaces, size, source)
+        check_crossings(gmsh, surfaces, source)
+        check_size(gmsh, surfaces, size, source)
         gmsh.model.mesh.clear()
         gmsh.model.mesh.generate(2)
     return assemble_triangles(_raw_mesh(gmsh, surfaces, scale, source), source)
@@ -159,66 +114,6 @@ def _surfaces(gmsh: Any, source: str) -> list[int]:
     return named
 
 
-def _check_size(gmsh: Any, surfaces: list[int], size: float | None, source: str) -> None:
-    """Refuse a size that is far too small, before Gmsh starts on it."""
-    option = gmsh.option.getNumber
-    largest, smallest, factor = (option(f"Mesh.MeshSize{name}") for name in ("Max", "Min", "Factor"))
-    at_points = gmsh.model.mesh.getSizes(
-        gmsh.model.getBoundary([(2, s) for s in surfaces], False, False, True)
-    )
-    if option("Mesh.MeshSizeFromPoints") and len(at_points) and at_points.min() > 0:
-        largest = min(largest, at_points.max())
-    low, high = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
-    extent = np.linalg.norm(high - low)
-    largest = max(min(largest, extent / 10), smallest) * factor
-    if not largest > 0:
-        raise InputError(f"{source} sets a mesh size that is not positive")
-    if largest < _TRIAL_SIZE * extent:
-        area = sum(_rough_area(gmsh, surface) for surface in surfaces)
-        cause = f"the size {largest:g} in {source}" if size is None else f"mesh.size = {size:g}"
-        check_cell_count(area / UNIT_CELL_AREA / largest / largest, cause)
-    if len(gmsh.model.mesh.field.list()):
-        check_cell_count(_cells_by_fields(gmsh, surfaces, extent), f"the size field in {source}")
-
-
-def _cells_by_fields(gmsh: Any, surfaces: list[int], extent: float) -> float:
-    """A low estimate of the number of cells, from the sizes that a coarse trial mesh is asked for."""
-    own = {
-        name: gmsh.option.getNumber(name) for name in (f"Mesh.MeshSize{x}" for x in ("Min", "Max", "Factor"))
-    }
-    smallest, _, factor = own.values()
-    asked = []
-
-    def record(dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
-        asked.append((x, y, max(size, smallest) * factor))
-        return _TRIAL_SIZE * extent
-
-    set_options(gmsh, dict(zip(own, (0, extent, 1), strict=True)))
-    gmsh.model.mesh.setSizeCallback(record)
-    try:
-        gmsh.model.mesh.generate(2)
-    finally:
-        gmsh.model.mesh.removeSizeCallback()
-    set_options(gmsh, own)
-    corners = nodes_by_tag(gmsh)[np.concatenate([simplices(gmsh, 2, tag) for tag in surfaces]).T, :2]
-    if not asked or not corners.size:
-        return 0.0
-    samples = np.array(asked)
-    probes = np.concatenate([corners, corners.mean(axis=0, keepdims=True)])
-    sizes = samples[KDTree(samples[:, :2]).query(probes)[1], 2].max(axis=0).clip(min=1e-12 * extent)
-    areas = np.abs(cross(corners[1] - corners[0], corners[2] - corners[0])) / 2
-    return float((areas / sizes**2).sum() / UNIT_CELL_AREA)
-
-
-def _rough_area(gmsh: Any, surface: int) -> float:
-    area = 0.0
-    for _, curve in gmsh.model.getBoundary([(2, surface)], combined=False, oriented=True):
-        (low,), (high,) = gmsh.model.getParametrizationBounds(1, abs(curve))
-        points = gmsh.model.getValue(1, abs(curve), np.linspace(low, high, 33)).reshape(-1, 3)
-        area += np.sign(curve) * cross(points[:-1], points[1:]).sum() / 2
-    return abs(area)
-
-
 def _raw_mesh(gmsh: Any, surfaces: list[int], scale: float, source: str) -> RawMesh:
     if any(kind != 2 for tag in surfaces for kind in gmsh.model.mesh.getElementTypes(2, tag)):
         raise InputError(f"{source} makes quadrilaterals, and only triangles are supported; remove Recombine")
@@ -235,7 +130,7 @@ def _raw_mesh(gmsh: Any, surfaces: list[int], scale: float, source: str) -> RawM
     on_mesh = {tag: pairs for tag, pairs in lines.items() if len(pairs) and np.isin(pairs, used).all()}
     traces = [_trace(gmsh, tag, pairs, points, scale) for tag, pairs in on_mesh.items()]
     for index, tag in enumerate(on_mesh):
-        if gmsh.model.getType(1, tag) == "Discrete curve":
+        if is_discrete(gmsh, tag):
             traces[index] = _as_crack_face(traces[index], traces, points)
     if gmsh.model.getPhysicalGroups():
         regions, curves = _groups(gmsh, 2, rows), _groups(gmsh, 1, lines)
@@ -271,7 +166,7 @@ def _groups(gmsh: Any, dim: int, members: dict[int, Any]) -> list[Tagged]:
 def _trace(gmsh: Any, tag: int, pairs: Ints, points: Floats, scale: float) -> Trace:
     """The edges of a Gmsh curve, on a polynomial copy of it. Its inner `points` are put on that copy."""
     polygon = Trace(pairs, np.zeros(pairs.shape), None)
-    if gmsh.model.getType(1, tag) in ("Line", "Discrete curve"):
+    if gmsh.model.getType(1, tag) == "Line" or is_discrete(gmsh, tag):
         return polygon
     (low,), (high,) = gmsh.model.getParametrizationBounds(1, tag)
     curve = fit_curve(

@@ -24,6 +24,8 @@ _TOUCHING = 1e-7
 _CRACK_OPENING = 1e-2
 #: Scaled input is rounded to this many digits, so that it is the same in every unit.
 _DIGITS = 12
+#: From segments below this share of the size, cells grow at this rate with the distance.
+_SHORT, _GROWTH = 0.47, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,10 @@ def triangulate(outline: Outline, size: float | SizeField) -> tuple[Floats, Ints
     with gmsh_model() as gmsh:
         set_options(gmsh, {"Geometry.AutoCoherence": 0, "Mesh.MeshSizeFromPoints": 0})
         surfaces = _add_geometry(gmsh, np.round((opened - origin) / extent, _DIGITS), outline)
-        _add_sizes(gmsh, size, origin, extent)
+        if isinstance(size, SizeField):
+            _add_size_field(gmsh, size, origin, extent)
+        else:
+            _add_size(gmsh, round(min(size / extent, 2.0), _DIGITS), outline, extent)
         gmsh.model.mesh.generate(2)
         nodes = nodes_by_tag(gmsh)[:, :2]
         given = [gmsh.model.mesh.getNodes(0, tag)[0][0] for tag in range(1, len(opened) + 1)]
@@ -159,10 +164,20 @@ def _loops(points: Floats, rim: list[tuple[int, int, int]]) -> list[list[int]]:
     return [loop[:, 2].tolist() for loop in loops]
 
 
-def _add_sizes(gmsh: Any, size: float | SizeField, origin: Floats, extent: float) -> None:
-    if not isinstance(size, SizeField):
-        set_options(gmsh, {"Mesh.MeshSizeMax": round(min(size / extent, 2.0), _DIGITS)})
-        return
+def _add_size(gmsh: Any, size: float, outline: Outline, extent: float) -> None:
+    set_options(gmsh, {"Mesh.MeshSizeMax": size})
+    start, end = outline.points[outline.segments.T]
+    if np.hypot(*(end - start).T).min() < _SHORT * size * extent:
+        # Left alone, Gmsh would fill a polygon of many short sides with cells of their size.
+        field = gmsh.model.mesh.field.add("Extend")
+        gmsh.model.mesh.field.setNumbers(field, "CurvesList", np.arange(1, len(start) + 1))
+        gmsh.model.mesh.field.setNumber(field, "SizeMax", size)
+        gmsh.model.mesh.field.setNumber(field, "DistMax", size / _GROWTH)
+        gmsh.model.mesh.field.setAsBackgroundMesh(field)
+        set_options(gmsh, {"Mesh.MeshSizeExtendFromBoundary": 0})
+
+
+def _add_size_field(gmsh: Any, size: SizeField, origin: Floats, extent: float) -> None:
     x, y = np.moveaxis((size.corners - origin) / extent, -1, 0)
     view = gmsh.view.add("sizes")
     table = np.round(np.hstack([x, y, 0 * x, size.sizes / extent]), _DIGITS)

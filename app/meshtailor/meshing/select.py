@@ -16,8 +16,10 @@ from meshtailor.meshing.topology import clusters, corner_vertices, joints, topol
 #: Points (dim, n) in, one truth value for each out.
 type Predicate = Callable[[Floats], ArrayLike]
 
-#: A switch this near a corner, relative to the domain, is the margin of a test such as x < 1e-6.
-_MARGIN = 2e-6
+#: A switch this near a corner, relative to the domain, is the margin of a test such as x < 1e-4.
+_MARGIN = 1.1e-4
+#: But never more than this share of the edge.
+_MARGIN_OF_EDGE = 0.1
 #: The number of points at which a predicate is first tried, and the fewest on one edge.
 _SAMPLES, _SAMPLES_AN_EDGE = 20_000, 16
 _MOST_SWITCHES = 2000
@@ -126,7 +128,7 @@ def _with_vertices(mesh: TriangleMesh, switches: list[tuple[int, Floats, float]]
             vertex, other = mesh.edges[row, [end, 1 - end]].tolist()
             gap, length = np.hypot(*(mesh.points[vertex] - [point, mesh.points[other]]).T)
             rounding = 1e-11 * length + 8 * np.finfo(float).eps * np.abs(point).max()
-            if gap <= max(rounding, min(margin, 1e-2 * length) if vertex in pinned else 0):
+            if gap <= max(rounding, min(margin, _MARGIN_OF_EDGE * length) if vertex in pinned else 0):
                 break
             if vertex in pinned:
                 vertex = other

@@ -11,6 +11,7 @@ import numpy as np
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.curves import PolynomialCurve
 from meshtailor.meshing.files.msh import GEOMETRY_SECTION
+from meshtailor.meshing.labels import memberships
 from meshtailor.meshing.mesh import Group, IntervalMesh, Mesh, TriangleMesh
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.meshing.topology import by_value, topology
@@ -66,13 +67,19 @@ def _parts(mesh: Mesh) -> tuple[Floats, _Elements, _Elements]:
         groups.append(Group(max((group.tag for group in groups), default=0) + 1, None, rest))
     return (
         points,
-        _Elements(mesh.dim - 1, facets[named], labels[named], mesh.edge_groups),
+        _Elements(mesh.dim - 1, facets[named], _merged(labels[named], mesh.edge_groups), mesh.edge_groups),
         _Elements(mesh.dim, cells, mesh.regions, groups),
     )
 
 
 def _in_groups(labels: Ints, groups: Sequence[Group]) -> np.ndarray:
     return np.isin(labels, [label for group in groups for label in group.labels])
+
+
+def _merged(labels: Ints, groups: Sequence[Group]) -> Ints:
+    """One label for all those that are in the same groups: a polygon may have thousands of sides."""
+    classes = memberships(len(labels), [np.flatnonzero(_in_groups(labels, [group])) for group in groups])[0]
+    return labels[np.unique(classes, return_index=True)[1]][classes]
 
 
 def _write_names(file: TextIO, parts: list[_Elements]) -> None:
