@@ -3,8 +3,8 @@
     python scripts/benchmark_throughput.py [--shared ../shared] [--quick] [--cpu-time]
 
 Every figure comes from a process of its own, with one BLAS thread, and is the best of a few runs
-taken in turn. Ours is `seconds.solve` of `meshtailor.run`, which includes setting up the solver,
-the flux output, and the mean and deviation fields; the peer times its bare loop.
+taken in turn. Both sides time only the sampling loop. Ours is `seconds.solve` of `meshtailor.run`,
+which also covers the flux output, the statistics, and the mean and deviation fields.
 """
 
 import argparse

@@ -22,6 +22,7 @@ _SMALLEST = 1e-12
 #: A part this small beside the largest is rounding noise.
 _NOISE = 1e-22
 _POINTS_AT_ONCE = 100_000
+#: The corners of a piece's four quarters, each midway between two of its own.
 _QUARTERS = np.array(
     [[[0, 0], [0, 1], [0, 2]], [[1, 1], [1, 2], [0, 1]], [[2, 2], [0, 2], [1, 2]], [[1, 2], [0, 2], [0, 1]]]
 )
@@ -52,11 +53,9 @@ def integrate(
     with collectively(comm):
         while len(owners):
             excess = (errors / (tolerance * np.abs(values) + floor)).max(axis=0)
-            split = (excess > 1) | (count < _LEAST_PIECES * size**2)
-            split &= size > _SMALLEST * reach[owners]
-            split[np.argsort(-excess * split, kind="stable")[max(budget // 8, 16) :]] &= (
-                count < _LEAST_PIECES * size**2
-            )
+            split = (excess > 1) & (size > _SMALLEST * reach[owners])
+            split[np.argsort(-excess * split, kind="stable")[max(budget // 8, 16) :]] = False
+            split |= (count < _LEAST_PIECES * size**2) & (size > _SMALLEST * reach[owners])
             np.add.at(totals.T, owners[~split], np.stack([values, errors]).T[~split])
             owners, pieces = (
                 np.repeat(owners[split], 4),

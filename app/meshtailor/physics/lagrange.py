@@ -21,7 +21,8 @@ from meshtailor.meshing.topology import topology
 
 CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 #: Data that may jump across an edge are taken this far inside the cell, in lengths of the edge.
-_INSIDE = 1e-12
+INSIDE = 1e-12
+#: Tables of up to this many coordinates are kept, since every batch asks for the same few.
 _REMEMBERED_SIZE = 256
 
 
@@ -203,7 +204,7 @@ class EdgePoints(NamedTuple):
     @property
     def inside(self) -> Floats:
         """The points, moved just into the cell."""
-        return self.x - _INSIDE * self.weights.sum(axis=-1, keepdims=True) * self.normal
+        return self.x - INSIDE * self.weights.sum(axis=-1, keepdims=True) * self.normal
 
 
 class EdgeRule:

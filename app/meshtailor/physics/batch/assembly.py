@@ -25,7 +25,8 @@ class Pattern:
 
     def pairs(self, count: int) -> tuple[Ints, Ints]:
         """The local test and trial function of each stored entry of an element with `count` dofs."""
-        return np.nonzero(np.tri(count) if self.symmetric else np.ones((count, count)))
+        test, trial = np.nonzero(np.tri(count) if self.symmetric else np.ones((count, count)))
+        return test, trial
 
     def slots(self, dofs: Ints) -> Ints:
         """Where the `pairs` of elements (n, count) are stored."""

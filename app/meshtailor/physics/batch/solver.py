@@ -30,32 +30,35 @@ class BatchSolver:
     """
 
     def __init__(self, rows: Ints, columns: Ints, fixed: Bools, definite: bool) -> None:
-        rows, columns = rows.astype(np.int64), columns.astype(np.int64)
-        self._pattern, self._definite, free = (rows, columns), definite, np.flatnonzero(~fixed)
-        among_free, self._inner = np.cumsum(~fixed) - 1, np.flatnonzero(~(fixed[rows] | fixed[columns]))
+        rows, columns, free = rows.astype(np.int64), columns.astype(np.int64), np.flatnonzero(~fixed)
+        self._pattern, self._definite, self._size = (rows, columns), definite, len(fixed)
+        self._fixed, self._inner = np.flatnonzero(fixed), np.flatnonzero(~(fixed[rows] | fixed[columns]))
+        among_free = np.cumsum(~fixed) - 1
         order, self._structure = analyse(
             among_free[rows[self._inner]], among_free[columns[self._inner]], len(free)
         )
-        self._order, self._size = free[order], len(fixed)
-        self._fixed, self._places = np.flatnonzero(fixed), np.zeros(len(fixed), dtype=np.int64)
+        #: The free unknowns in the order of elimination, and each unknown's place in it.
+        self._order, self._places = free[order], np.zeros(self._size, dtype=np.int64)
         self._places[self._order] = np.arange(len(free))
+        diagonal = np.flatnonzero(rows == columns)
+        self._diagonal, self._pivots = (
+            diagonal[np.argsort(rows[diagonal])][self._order],
+            self._structure.diagonal(),
+        )
         #: Entries in the factors of one sample. Memory is 8 × LANES bytes for each, in every block.
         self.entries = int(self._structure.offsets[-1]) * (1 if definite else 2)
         self._factors = self._values = self._weights = empty_lanes(0, self.entries)
+        self._well_conditioned = np.zeros(0, dtype=bool)
 
-        diagonal = np.zeros(self._size, dtype=np.int64)
-        diagonal[rows[rows == columns]] = np.flatnonzero(rows == columns)
-        self._diagonal = diagonal[self._order]
-        self._pivots, self._well_conditioned = self._structure.diagonal(), np.zeros(0, dtype=bool)
-        mirrored = np.flatnonzero(definite & (rows != columns))
+    @cached_property
+    def _by_rows(self) -> tuple[Ints, Ints, Ints]:
+        """The whole matrix in compressed rows: their starts, the columns, and the entries in the pattern."""
+        rows, columns = self._pattern
+        mirrored = np.flatnonzero(self._definite & (rows != columns))
         entries = np.concatenate([np.arange(len(rows)), mirrored])
         rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
-        by_row = np.argsort(rows, kind="stable")
-        self._by_rows = (
-            np.searchsorted(rows[by_row], np.arange(self._size + 1)),
-            columns[by_row],
-            entries[by_row],
-        )
+        order = np.argsort(rows, kind="stable")
+        return np.searchsorted(rows[order], np.arange(self._size + 1)), columns[order], entries[order]
 
     @cached_property
     def _sources(self) -> Ints:
@@ -87,7 +90,8 @@ class BatchSolver:
         with np.errstate(all="ignore"):
             lifted = loads if held is None else loads - self._multiply(repeated(held, batch))
             free = repeated(lifted.take(self._order, axis=1), batch)
-            sizes, changes = _norms(free * self._weights) * self._well_conditioned, np.inf
+            sizes = _norms(free * self._weights) * self._well_conditioned
+            changes: Floats = np.full(sizes.shape, np.inf)
             self._substituted(free)
             for step in range(REFINEMENT_STEPS + 1):
                 solutions = self._spread(free) if held is None else self._spread(free) + held

@@ -32,7 +32,7 @@ class Tracker:
         """Find the probes in geometries (batch, 2, n)."""
         found = np.tile(probes.cells.astype(np.int64), (len(nodes), 1))
         located, scratch = Located(found, np.empty((*found.shape, 3))), np.full((2, len(self._cells)), -1)
-        nodes, points = (np.require(array, float, "CW") for array in (nodes, probes.points))
+        nodes, points = (np.require(array, float, ["C", "W"]) for array in (nodes, probes.points))
         _search(*located, nodes, points, self._cells, self._neighbours, scratch)
         return located
 

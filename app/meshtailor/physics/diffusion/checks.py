@@ -10,15 +10,13 @@ from meshtailor.meshing.topology import components, topology
 from meshtailor.physics.diffusion.boundary import held_labels
 from meshtailor.physics.diffusion.outputs import conduct
 from meshtailor.physics.integration import integrate
-from meshtailor.physics.lagrange import quadrature_rule
+from meshtailor.physics.lagrange import INSIDE, quadrature_rule
 from meshtailor.problem import Diffusion, Labels
 
 #: The net load of a floating part may be this share of its gross load, beside quadrature error.
 BALANCE_TOLERANCE = 1e-6
 #: A polygon that turns by less than this angle at a vertex is taken to stand for a curve there.
 _GENTLE_TURN = np.radians(40)
-#: Data that may jump across an edge are taken this far inside the cell, in lengths of the edge.
-_INSIDE = 1e-12
 
 
 def data_degree(degree: int) -> int:
@@ -105,7 +103,7 @@ def _edge_loads(mesh: TriangleMesh, problem: Diffusion, pieces: int) -> tuple[Fl
         side = links.edge_sides[links.labelled, 0]
         anticlockwise = mesh.cells[cells, (side + 1) % 3] == mesh.edges[:, 0]
         normal = (np.where(anticlockwise, 1, -1)[:, None] * np.stack([tangent[1], -tangent[0]]))[:, rows]
-        flux = problem.source_flux(x[:, rows] - _INSIDE * normal, mesh.regions[cells[rows], None])
+        flux = problem.source_flux(x[:, rows] - INSIDE * normal, mesh.regions[cells[rows], None])
         net[rows] -= (flux * normal).sum(axis=0)
         gross[rows] += np.hypot(*flux) * speed[rows]
     weights = np.tile(weights, pieces) / pieces

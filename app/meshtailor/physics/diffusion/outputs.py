@@ -39,7 +39,7 @@ def conduct(conductivity: Floats, gradient: Floats) -> Floats:
 
 def check_outputs(mesh: TriangleMesh, problem: Diffusion, outputs: Sequence[Output]) -> None:
     """Refuse a flux through an interior curve with no condition, which has no outward side."""
-    conditions = (entry.labels for entry in (*problem.neumann, *problem.robin))
+    conditions = [entry.labels for entry in problem.neumann] + [entry.labels for entry in problem.robin]
     oriented = boundary_labels(mesh).union(held_labels(problem), *conditions)
     for output in outputs:
         if output.kind in ("flux", "reaction") and not (output.labels or frozenset()) <= oriented:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from meshtailor.errors import InputError, SolveError
-from meshtailor.fields import Floats
+from meshtailor.fields import Bools, Floats
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.parallel import Comm
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 #: The most entries in a sample's factors for the batched path, whose lanes then take 800 MB.
 BATCHED_ENTRIES = 12_500_000
+#: No factor of more unknowns is that small, so it need not be analysed.
+_BATCHED_DOFS = 500_000
 #: Entries of the matrices and factors in a whole batch. More would spread the calls' cost no further.
 _BATCH_NUMBERS = 1_300_000
 _LARGEST_BATCH = 256
@@ -63,13 +65,8 @@ class DiffusionSamples:
         *,
         batched: bool = True,
     ) -> None:
-        self.mesh, self.problem, self.degree, self.comm, self.mover = (
-            mesh,
-            problem,
-            problem.degree,
-            comm,
-            mover,
-        )
+        self.mesh, self.problem, self.degree = mesh, problem, problem.degree
+        self.comm, self.mover = comm, mover
         parts = floating_parts(mesh, problem)
         if parts.max() >= 0 and has_velocity(problem):
             raise InputError(
@@ -80,11 +77,8 @@ class DiffusionSamples:
         check_peclet(mesh, problem)
         self._space = LagrangeSpace(mesh, problem.degree)
         boundary = Boundary(self._space, problem)
-        self.dofs, self._gauges, self._outputs = (
-            int((~boundary.fixed).sum()),
-            Gauges(boundary, outputs),
-            len(outputs),
-        )
+        self.dofs = int((~boundary.fixed).sum())
+        self._gauges, self._outputs = Gauges(boundary, outputs), len(outputs)
         # The random field is the dearest thing to evaluate. Where the mean is integrated exactly,
         # two orders beyond the gradients' keep its quadrature error below that of the elements.
         exact = problem.conductivity.piecewise_constant and self._space.geometry_degree == 1
@@ -93,8 +87,7 @@ class DiffusionSamples:
         self._batched: BatchedSystem | None = None
         self.batch_size = 1
         chosen = problem.solver.method == "iterative" or problem.solver.petsc
-        # A factor has over 25 entries an unknown at this size, so there is no need to analyse it.
-        if batched and comm.size == 1 and not chosen and 25 * self.dofs < BATCHED_ENTRIES:
+        if batched and comm.size == 1 and not chosen and self.dofs <= _BATCHED_DOFS:
             self._set_up_batches(boundary, Floating(self._space, parts))
         if self._batched is None:
             self._system()
@@ -122,14 +115,7 @@ class DiffusionSamples:
 
     def solve(self, factors: Factors, fields: bool) -> SampleBatch:
         batch = len(factors)
-        motion = None if self.mover is None else self.mover.move(factors)
-        lost = np.zeros(batch, dtype=bool) if motion is None else ~np.isfinite(motion[0]).all(axis=(1, 2))
-        if motion is not None and lost.any():
-            rest = self.mesh.points, self.mesh.edge_parameters
-            motion = (
-                np.where(lost[:, None, None], rest[0], motion[0]),
-                np.where(lost[:, None, None], rest[1], motion[1]),
-            )
+        motion, lost = self._move(factors)
         failures = dict.fromkeys(np.flatnonzero(lost).tolist(), "the mesh could not be moved")
 
         if self._batched is None:
@@ -151,6 +137,17 @@ class DiffusionSamples:
             failures.setdefault(index, "an output is not finite")
         outputs[list(failures)] = nodal[list(failures)] = np.nan
         return SampleBatch(outputs, nodal if fields else None, failures)
+
+    def _move(self, factors: Factors) -> tuple[tuple[Floats, Floats] | None, Bools]:
+        """The mover's answer, and the samples for which it had none. Those are left at rest."""
+        if self.mover is None:
+            return None, np.zeros(len(factors), dtype=bool)
+        points, parameters = self.mover.move(factors)
+        lost = ~np.isfinite(points).all(axis=(1, 2))
+        if lost.any():
+            points, parameters = points.copy(), parameters.copy()
+            points[lost], parameters[lost] = self.mesh.points, self.mesh.edge_parameters
+        return (points, parameters), lost
 
     def _read(self, solved: Solved, fields: bool) -> tuple[Floats, Floats]:
         outputs = self._gauges.read(solved, self._track(solved, self._gauges.probes))
