@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from meshtailor.errors import InputError, MeshtailorError, MeshtailorWarning, SolveError
+from meshtailor.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from meshtailor.api.nodes import move_nodes
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from meshtailor.study.result import Result
     from meshtailor.study.run import run
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "MeshtailorError",

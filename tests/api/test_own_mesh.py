@@ -76,7 +76,8 @@ import meshtailor
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
 domain.geometry.x[:] = meshtailor.move_nodes(domain, indicator=lambda x: x[0] + x[1] ** 2)
-case = {"mesh": {"dolfinx": domain}, "diffusion": {"source": lambda x: x[0]}, "boundary": {"all": {"value": 0}}}
+case = {"mesh": {"dolfinx": domain}, "diffusion": {"source": lambda x: x[0]}}
+case["boundary"] = {"all": {"value": 0}}
 result = meshtailor.run(case)
 numbers = [result.summary["outputs"]["energy"], *result.field()(np.array([[0.4], [0.3]]))]
 if domain.comm.rank == domain.comm.size - 1:

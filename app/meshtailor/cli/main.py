@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from meshtailor import __version__
 from meshtailor.cli import commands
 from meshtailor.cli.ending import guarded, is_first_rank
+from meshtailor.version import __version__
 
 EXIT_STATUS = (
     "exit status: 0 done, 2 bad input, 3 tolerance not reached (the best result is written), 1 otherwise"

@@ -10,7 +10,7 @@ from meshtailor.meshing.describe import describe
 from meshtailor.meshing.files.read import describe_file
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
-from meshtailor.physics.diffusion.checks import check_problem
+from meshtailor.physics.diffusion.checks import check_balance, check_peclet, floating_parts
 from meshtailor.physics.elasticity.body import Body
 from meshtailor.physics.elasticity.solve import check_solver
 from meshtailor.problem import Diffusion
@@ -46,7 +46,9 @@ def _check_physics(setup: Setup, comm: Comm) -> None:
     if not isinstance(mesh, TriangleMesh):
         return
     if isinstance(problem, Diffusion):
-        check_problem(mesh, problem)
+        check_balance(mesh, problem, floating_parts(mesh, problem))
+        if not setup.case.adapt.refines:
+            check_peclet(mesh, problem)
     else:
         check_solver(Body(mesh, problem, comm))
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from meshtailor import __version__
 from meshtailor.parallel import Comm, collectively
 from meshtailor.report.fields import material_grid, solution_grid, statistics_grid
 from meshtailor.report.folder import FORMAT
@@ -14,6 +13,7 @@ from meshtailor.stopwatch import compile_seconds
 from meshtailor.study.result import Contents
 from meshtailor.study.setup import Setup
 from meshtailor.study.single import solve_once
+from meshtailor.version import __version__
 
 
 def carry_out(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress: bool) -> Contents:
