@@ -14,7 +14,7 @@ SMALLEST_MEAN = 0.01
 #: Rounding in the solves hides relative errors below this.
 ROUNDING = 1e-11
 #: Sampling aims this far below its share, since stopping at a lucky estimate would favour low ones.
-MARGIN = 1.1
+MARGIN = 1.3
 #: What is spent on a tolerance that is out of reach: samples, and modelled seconds.
 TOKEN_SAMPLES, TOKEN_SECONDS = 16_384, 10.0
 MAX_SAMPLES = 10_000_000
