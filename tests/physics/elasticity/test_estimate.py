@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*will lock")
 def test_the_estimate_is_a_close_upper_bound(element, ratio):
     problem, exact = vortex(ratio, element, free_side=True)
     solution = solve(perturbed_square(6), problem)
-    assert 1.2 < np.linalg.norm(cell_errors(solution)) / solution.errors(exact)["true_error"] < 1.6
+    assert 1.2 < np.linalg.norm(cell_errors(solution)) / solution.errors(exact)["true_error"] < 1.7
 
 
 def test_refining_by_the_estimate_beats_uniform_meshes():

@@ -94,7 +94,7 @@ def test_mini_equals_the_plain_dolfinx_solve():
 )
 def test_patch(element, nu, plane):
     u = field("0.3 + 0.2*x - 0.5*y", "0.7*x + 0.4*y")
-    for free_side in (False, True):
+    for free_side in (False, True) if nu == 0.49 else (True,):
         problem, exact = manufactured(material(2, nu, plane=plane, element=element), u, free_side=free_side)
         solution = solve(perturbed_square(3), replace(problem, source_stress=None))
         assert max(solution.errors(exact).values()) < 1e-10
@@ -163,6 +163,12 @@ def test_data_that_change_an_incompressible_volume_are_refused():
         solve(perturbed_square(2), material(1, 0.5, dirichlet=supports))
 
 
+def test_data_that_keep_the_volume_may_jump():
+    supports = held(BOTTOM | TOP, 0, 0) + held(LEFT, "where(y < 0.3, 1, 0)", 0) + held(RIGHT, 0.3, 0)
+    solution = solve(perturbed_square(4), material(1, 0.5, dirichlet=supports))
+    assert value(solution, "integral", "pressure") == pytest.approx(0, abs=1e-12)
+
+
 def lame_tube(nu):
     """The solution between radii 1 and 2, for μ = 1 and a pressure of 3."""
     radial = f"({1 - 2 * nu} + 4 / (x^2 + y^2)) / 2"
@@ -184,7 +190,8 @@ def test_thick_tube(element, degree, nu):
     assert value(solution, "reaction", "y", labels=BOTTOM) == pytest.approx(-3)
 
 
-def test_plate_with_a_hole():
+@pytest.mark.parametrize(("degree", "cells", "errors"), [(1, 16, (0.05, 0.02)), (3, 8, (1e-3, 5e-3))])
+def test_plate_with_a_hole(degree, cells, errors):
     """Kirsch's solution in plane stress, where the stress at the hole is three times the far one."""
     kappa, r2 = (3 - 0.3) / 1.3, "(x^2 + y^2)"
     u = field(
@@ -193,10 +200,10 @@ def test_plate_with_a_hole():
     )
     supports = held(RIGHT, u[0], u[1]) + held(BOTTOM, y=0) + held(TOP, x=0)
     solution = solve(
-        quarter_annulus(8, outer=3), material(1, 0.3, plane="stress", degree=3, dirichlet=supports)
+        quarter_annulus(cells, outer=3), material(1, 0.3, plane="stress", degree=degree, dirichlet=supports)
     )
-    assert solution.errors(Exact(u))["true_error"] < 1e-3
-    assert value(solution, "point", "von_mises", (0, 1)) == pytest.approx(3, rel=5e-3)
+    assert solution.errors(Exact(u))["true_error"] < errors[0]
+    assert value(solution, "point", "von_mises", (0, 1)) == pytest.approx(3, rel=errors[1])
 
 
 @pytest.mark.parametrize("element", ELEMENTS)

@@ -4,14 +4,15 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mpi4py import MPI
 
-from meshtailor.errors import InputError, warn
+from meshtailor.errors import InputError
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mapping import determinant
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.topology import boundary_labels
 from meshtailor.parallel import Comm, collectively
 from meshtailor.physics.elasticity import forms, loads, material
+from meshtailor.physics.elasticity.checks import check_element, check_loads
 from meshtailor.physics.elasticity.elements import (
     change_test_basis,
     element_of,
@@ -23,8 +24,6 @@ from meshtailor.physics.elasticity.supports import check_supports
 from meshtailor.physics.lagrange import quadrature_rule
 from meshtailor.problem import Elasticity
 
-#: Above this λ/μ, which is ν = 0.4545, the displacement method locks below `_SAFE_DEGREE`.
-_LOCKING_RATIO, _SAFE_DEGREE = 10.0, 4
 #: At finite strain the volume is known only from the interpolated data, to about this share of ∮|u|.
 _FINITE_BALANCE = 1e-2
 
@@ -51,13 +50,13 @@ class Body:
     def __init__(self, mesh: TriangleMesh, problem: Elasticity, comm: Comm) -> None:
         element = element_of(problem)
         check_supports(mesh, problem)
-        _check_loads(mesh, problem)
+        check_loads(mesh, problem)
         self.problem = problem
         space = build_space(mesh, element, material.pressure_cuts(mesh, problem), comm)
         self._enclosures = find_enclosures(mesh, problem)
         self._take_geometry(space)
         self._survey_material()
-        self._check_element()
+        check_element(element, problem, self.largest_ratio)
         self._take_data()
 
     def moved(self, mesh: TriangleMesh) -> "Body":
@@ -83,10 +82,9 @@ class Body:
     @property
     def unknowns(self) -> int:
         """How many unknowns are not held. The displacement method's pressure is not one."""
-        space = self.space
-        return int((~self.held).sum()) - (
-            0 if space.element.is_mixed else space.pressures.stop - space.pressures.start
-        )
+        free = ~self.held
+        free[self.space.pressures] = self.space.element.is_mixed
+        return int(free.sum())
 
     @property
     def shear_moduli(self) -> Floats:
@@ -125,7 +123,7 @@ class Body:
         return self.multiply(matrices, state) - self.load
 
     def _cell_constants(self) -> Floats:
-        """Lamichhane's elements take each cell's mean material, which keeps their block diagonal."""
+        """The biorthogonal elements take each cell's mean material, which keeps their block diagonal."""
         if not self.space.element.is_diagonal:
             return self._constants
         return np.broadcast_to(self._average(self._constants)[..., None], self._constants.shape)
@@ -164,48 +162,24 @@ class Body:
         with collectively(space.comm):
             folded = np.flatnonzero((self._weights <= 0).any(axis=1))
             if len(folded):
+                x, y = self.sites[:, folded[0], 0]
                 raise InputError(
-                    "mesh: the cell near ({:.6g}, {:.6g}) is inverted; ".format(*self.sites[:, folded[0], 0])
-                    + "use smaller cells along curved sides"
+                    f"mesh: the cell near ({x:.6g}, {y:.6g}) is inverted; use smaller cells on curved sides"
                 )
 
     def _material_sites(self) -> tuple[Floats, Ints]:
         """`sites` and their regions, or one a cell where that is enough."""
-        problem, rubber = self.problem, self.problem.rubber
-        fields = (
-            (rubber.c10, rubber.c01, rubber.bulk)
-            if rubber
-            else (problem.shear_modulus, problem.poisson_ratio)
-        )
-        is_uniform = all(field is None or field.piecewise_constant for field in fields)
-        return self.sites[..., :1] if is_uniform else self.sites, self.space.mesh.regions[
-            self.space.cells, None
-        ]
+        x = self.sites[..., :1] if material.is_piecewise_constant(self.problem) else self.sites
+        return x, self.space.mesh.regions[self.space.cells, None]
 
     def _survey_material(self) -> None:
         comm = self.space.comm
         with collectively(comm):
-            ratios = material.lame_ratio(
-                self.problem, material.moduli(self.problem, *self._material_sites())[1]
-            )
-        least, largest = zip(
-            *comm.allgather((ratios.min(initial=np.inf), ratios.max(initial=-1))), strict=True
-        )
-        self.shift = 0.0 if self.problem.rubber else material.shift_for(min(least))
-        self.largest_ratio = float(max(largest))
-
-    def _check_element(self) -> None:
-        element = self.space.element
-        if np.isinf(self.largest_ratio) and element.name in ("displacement", "g-biorthogonal"):
-            raise InputError(
-                f"elasticity.element = '{element.name}' solves for the displacement alone, so it cannot "
-                "be incompressible (poisson = 0.5); use 'biorthogonal', 'stabilized' or 'taylor-hood'"
-            )
-        if not element.is_mixed and element.degree < _SAFE_DEGREE and self.largest_ratio > _LOCKING_RATIO:
-            warn(
-                f"elasticity.element = 'displacement' will lock at λ/μ = {self.largest_ratio:.3g}: "
-                "the body comes out too stiff and its pressure wrong; use 'biorthogonal' or 'taylor-hood'"
-            )
+            nu = material.moduli(self.problem, *self._material_sites())[1]
+        ratios = material.lame_ratio(self.problem, nu)
+        least = comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
+        self.shift = 0.0 if self.problem.rubber else material.shift_for(least)
+        self.largest_ratio = float(comm.allreduce(ratios.max(initial=-1), MPI.MAX))
 
     def _take_data(self) -> None:
         space, problem = self.space, self.problem
@@ -227,12 +201,10 @@ class Body:
         space, element = self.space, self.space.element
         inside = enclosure.cells[space.cells]
         basis = element.pressure_basis(quadrature_rule(forms.rule_degree(element.degree))[0])
-        weights = space.summed(
-            space.scatter(space.local_dofs[inside, element.pressures], self._weights[inside] @ basis)
-        )
-        compliance, change = space.summed(
-            np.array([self._constants[2, inside].sum(), self._volume_change(inside)])
-        )
+        integrals = self._weights[inside] @ basis
+        weights = space.summed(space.scatter(space.local_dofs[inside, element.pressures], integrals))
+        compliance = space.comm.allreduce(self._constants[2, inside].sum())
+        change = space.comm.allreduce(self._volume_change(inside))
         if compliance == 0:
             if self.problem.rubber:
                 enclosure.check_volume(change, _FINITE_BALANCE)
@@ -249,20 +221,9 @@ class Body:
         cells = space.cells[inside & self.held[space.local_dofs].any(axis=1)]
         for points, weights in space.rule(forms.rule_degree(space.element.degree), cells):
             gradient = space.displacement(self.given, points)[1]
-            total += np.vdot(
-                weights, np.trace(gradient) + (determinant(gradient) if self.problem.rubber else 0)
-            )
+            dilation = np.trace(gradient) + (determinant(gradient) if self.problem.rubber else 0)
+            total += np.vdot(weights, dilation)
         return total
 
 
-def _check_loads(mesh: TriangleMesh, problem: Elasticity) -> None:
-    for push in problem.pressure_loads:
-        if not push.labels <= boundary_labels(mesh):
-            raise InputError(
-                f"{push.name}: a pressure needs an outer side, but this curve is inside the body"
-            )
-        if problem.rubber and problem.plane == "stress":
-            raise InputError(
-                f"{push.name}: a pressure on a Mooney–Rivlin sheet in plane stress is not supported; "
-                "give a traction, or use plane = 'strain'"
-            )
+_check_loads = check_loads

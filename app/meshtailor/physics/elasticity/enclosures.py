@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshtailor.errors import InputError
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import Bools, Floats
 from meshtailor.meshing.mapping import edge_map
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import clusters, topology
@@ -22,7 +22,9 @@ from meshtailor.problem import Elasticity
 _ALIGNED = 1e-9
 #: Data keep the volume if its change is below this share of ∮|u|.
 _BALANCED = 1e-5
-_RULE_DEGREE = 31
+_RULE_DEGREES = 81, 59
+#: The error of the finer rule is within this many times its distance from the other.
+_DOUBT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +35,11 @@ class Enclosure:
     area: float
     flux: float  # ∮u·n
     travel: float  # ∮|u|
+    doubt: float  # a bound on the quadrature error in `flux`, which matters for data that jump
 
     def check_volume(self, change: float, tolerance: float = _BALANCED) -> None:
         """Refuse data that give an incompressible part this change of area."""
-        if abs(change) > tolerance * self.travel:
+        if abs(change) > tolerance * self.travel + self.doubt:
             raise InputError(
                 "boundary: the displacements given all round change the volume by "
                 f"{100 * change / self.area:.3g} %, but the material is incompressible; "
@@ -46,9 +49,8 @@ class Enclosure:
 
 def find_enclosures(mesh: TriangleMesh, problem: Elasticity) -> list[Enclosure]:
     """The enclosed parts. Interior curves whose normal displacement is given divide parts too."""
-    links, (s, weights) = topology(mesh), quadrature_rule(_RULE_DEGREE, 1)
-    x, tangents = edge_map(mesh, s[:, 0])
-    normals = np.array([tangents[1], -tangents[0]])
+    links = topology(mesh)
+    normals = _edge_rule(mesh, _RULE_DEGREES[1])[1]
     needed = (np.abs(normals) > _ALIGNED * np.hypot(*normals)).any(axis=2).T
     is_wall = (held_edges(mesh, problem) | ~needed).all(axis=1)
     joined = ~links.on_boundary
@@ -59,30 +61,36 @@ def find_enclosures(mesh: TriangleMesh, problem: Elasticity) -> list[Enclosure]:
     enclosed = np.setdiff1d(np.arange(parts.max() + 1), leaking)
     if not len(enclosed):
         return []
-    u = _boundary_values(mesh, problem, x, mesh.regions[beside[:, :1]])
-    outward = np.where(_runs_with_first_cell(mesh), 1, -1)[:, None] * normals * weights
-    centred = x - mesh.points.mean(axis=0)[:, None, None]
-    areas, fluxes = (centred * outward).sum(axis=(0, 2)) / 2, (u * outward).sum(axis=(0, 2))
-    travels = (np.hypot(*u) * np.hypot(*outward)).sum(axis=1)
+    fine, coarse = (_edge_integrals(mesh, problem, degree) for degree in _RULE_DEGREES)
+    (areas, fluxes, travels), doubts = fine, _DOUBT * np.abs(fine[1] - coarse[1])
     owner = np.append(parts, -1)[beside]
     signs = [(owner[:, 0] == part).astype(float) - (owner[:, 1] == part) for part in enclosed]
     return [
-        Enclosure(parts == part, sign @ areas, sign @ fluxes, np.abs(sign) @ travels)
+        Enclosure(parts == part, sign @ areas, sign @ fluxes, np.abs(sign) @ travels, np.abs(sign) @ doubts)
         for part, sign in zip(enclosed, signs, strict=True)
     ]
 
 
-def _boundary_values(mesh: TriangleMesh, problem: Elasticity, x: Floats, regions: Ints) -> Floats:
-    """The given displacements at points (2, edges, q), and zero where none is given."""
-    u = np.zeros_like(x)
+def _edge_integrals(mesh: TriangleMesh, problem: Elasticity, degree: int) -> Floats:
+    """∫x·n/2, ∫u·n and ∫|u| on each row of `mesh.edges`, with u = 0 where none is given."""
+    links, (x, normals) = topology(mesh), _edge_rule(mesh, degree)
+    regions, u = mesh.regions[links.edge_cells[links.labelled, :1]], np.zeros_like(x)
     for condition in problem.dirichlet:
         rows = np.isin(mesh.edge_labels, list(condition.labels))
         u[condition.component, rows] = condition.value(x[:, rows], regions[rows])
-    return u
+    centred = x - mesh.points.mean(axis=0)[:, None, None]
+    parts = (centred * normals).sum(axis=0) / 2, (u * normals).sum(axis=0), np.hypot(*u) * np.hypot(*normals)
+    return np.sum(parts, axis=2)
 
 
-def _runs_with_first_cell(mesh: TriangleMesh) -> Bools:
-    """Whether each row of `mesh.edges` runs counter-clockwise round its first cell."""
-    links = topology(mesh)
+def _edge_rule(mesh: TriangleMesh, degree: int) -> tuple[Floats, Floats]:
+    """Points (2, edges, q), and weighted normals that point out of each edge's first cell.
+
+    The points crowd towards the ends, where the data may be singular.
+    """
+    links, (t, weights) = topology(mesh), quadrature_rule(degree, 1)
+    t = t[:, 0]
+    x, (dx, dy) = edge_map(mesh, t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3))
     cells, sides = links.edge_cells[links.labelled, 0], links.edge_sides[links.labelled, 0]
-    return mesh.cells[cells, (sides + 1) % 3] == mesh.edges[:, 0]
+    direction = np.where(mesh.cells[cells, (sides + 1) % 3] == mesh.edges[:, 0], 1, -1)
+    return x, np.array([dy, -dx]) * direction[:, None] * weights * 140 * (t * (1 - t)) ** 3

@@ -11,7 +11,7 @@ from meshtailor.physics.elasticity.solve import solve_elasticity
 from meshtailor.physics.elasticity.space import Points
 
 #: The richer solution keeps up to 70 % of the error at a strong singularity; this covers that.
-SAFETY = 1.4
+SAFETY = 1.5
 
 
 def cell_errors(solution: ElasticSolution) -> Floats:

@@ -39,6 +39,14 @@ def moduli(problem: Elasticity, x: Floats, regions: Ints) -> tuple[Floats, Float
     return mu(x, regions), nu(x, regions)
 
 
+def is_piecewise_constant(problem: Elasticity) -> bool:
+    """Whether the material is constant within each region."""
+    fields: list[Field | None] = [problem.shear_modulus, problem.poisson_ratio]
+    if problem.rubber:
+        fields += [problem.rubber.c10, problem.rubber.c01, problem.rubber.bulk]
+    return all(field is None or field.piecewise_constant for field in fields)
+
+
 def lame_ratio(problem: Elasticity, nu: Floats) -> Floats:
     """λ/μ of the plane problem, which is infinite at ν = 0.5 in plane strain."""
     with np.errstate(divide="ignore"):
@@ -79,7 +87,7 @@ def isochoric_energy(c10: Any, c01: Any, squares: Any, area: Any, volume: Any) -
     return c10 * (scale * first - 3) + c01 * (scale**2 * second - 3)
 
 
-def deformation(gradient: Floats) -> Floats:
+def deformation_gradient(gradient: Floats) -> Floats:
     """F = I + ∇u."""
     return gradient + _identity(gradient)
 
@@ -87,7 +95,7 @@ def deformation(gradient: Floats) -> Floats:
 def rubber_energy(problem: Elasticity, x: Floats, regions: Ints, gradient: Floats, p: Floats) -> Floats:
     """The Mooney–Rivlin energy W, for each unit of undeformed volume."""
     c10, c01, compliance = constants(problem, 0, x, regions)
-    F = deformation(gradient)
+    F = deformation_gradient(gradient)
     volume = _volume(problem, F, compliance * p)
     return isochoric_energy(c10, c01, (F**2).sum(axis=(0, 1)), determinant(F), volume) + compliance * p**2 / 2
 
@@ -102,7 +110,7 @@ def stress(
         across = p
     else:
         c10, c01, compliance = constants(problem, 0, x, regions)
-        F = deformation(gradient)
+        F = deformation_gradient(gradient)
         volume = _volume(problem, F, compliance * p)
         b = volume ** (-2 / 3) * np.einsum("ik...,jk...->ij...", F, F)
         b_across = 1 / determinant(b)
@@ -119,7 +127,7 @@ def nominal_stress(problem: Elasticity, x: Floats, regions: Ints, gradient: Floa
     sigma = stress(problem, x, regions, gradient, p)[0]
     if problem.rubber is None:
         return sigma
-    F = deformation(gradient)
+    F = deformation_gradient(gradient)
     cofactor = np.array([[F[1, 1], -F[1, 0]], [-F[0, 1], F[0, 0]]])
     thickness = _volume(problem, F, constants(problem, 0, x, regions)[2] * p) / determinant(F)
     return thickness * np.einsum("ik...,kj...->ij...", sigma, cofactor)

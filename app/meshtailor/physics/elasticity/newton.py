@@ -9,7 +9,7 @@ from meshtailor.fields import Floats
 from meshtailor.meshing.mapping import determinant
 from meshtailor.physics.elasticity.body import Body
 from meshtailor.physics.elasticity.forms import rule_degree
-from meshtailor.physics.elasticity.material import deformation
+from meshtailor.physics.elasticity.material import deformation_gradient
 from meshtailor.physics.elasticity.solution import ElasticSolution
 from meshtailor.physics.elasticity.space import Points
 from meshtailor.physics.elasticity.systems import CellCondensed, System
@@ -46,9 +46,8 @@ def follow_load(body: Body, system: CellCondensed, final: float = 1.0) -> Elasti
     If no step succeeds, the last converged state is returned with its `limit` set.
     """
     zero = np.zeros(body.space.size)
-    solution, failure = _advance(
-        ElasticSolution(body, zero, zero, load_factor=0.0), system, final, stable=True
-    )
+    unloaded = ElasticSolution(body, zero, zero, load_factor=0.0)
+    solution, failure = _advance(unloaded, system, final, stable=True)
     if isinstance(failure, _Unstable):
         critical = solution.load_factor
         solution, failure = _advance(solution, system, final, stable=False)
@@ -119,9 +118,8 @@ def _load_step(start: ElasticSolution, system: System, target: float) -> Elastic
             raise _StepTooLong(excess)
         state = state + change
         _check_orientation(body, state)
-        if system.size_of(change) <= TOLERANCE * system.size_of(state) + _STRAIN_NOISE * system.size_of(
-            extent
-        ):
+        noise = _STRAIN_NOISE * system.size_of(extent)
+        if system.size_of(change) <= TOLERANCE * system.size_of(state) + noise:
             entry = {"cells": len(body.space.mesh.cells), "dofs": body.unknowns}
             history = [*start.history, entry | {"load_factor": target, "iterations": iteration}]
             return ElasticSolution(body, state, body.linearise(state, target)[1], target, history=history)
@@ -135,7 +133,7 @@ def _mean_gradient(body: Body, state: Floats) -> float:
         squared = (space.displacement(state, points)[1] ** 2).sum(axis=(0, 1))
         return np.stack([squared, np.ones_like(squared)])
 
-    total, area = space.cell_integrals(squares, rule_degree(space.element.degree)).sum(axis=1)
+    total, area = space.cell_integrals(squares).sum(axis=1)
     return float(np.sqrt(total / area))
 
 
@@ -144,8 +142,9 @@ def _check_orientation(body: Body, state: Floats) -> None:
     space, worst = body.space, (np.inf, 0.0, 0.0)
     probes = np.concatenate([CORNERS, quadrature_rule(rule_degree(space.element.degree))[0]])
     for points in space.chunks(probes, space.cells) if len(space.cells) else ():
-        areas = determinant(deformation(space.displacement(state, points)[1])).ravel()
-        worst = min(worst, (areas.min(), *points.x.reshape(2, -1)[:, areas.argmin()]))
+        areas = determinant(deformation_gradient(space.displacement(state, points)[1])).ravel()
+        x, y = points.x.reshape(2, -1)[:, areas.argmin()]
+        worst = min(worst, (areas.min(), x, y))
     smallest, x, y = min(space.comm.allgather(worst))
     if not smallest > 0:
         raise SolveError(f"the cell at ({x:.4g}, {y:.4g}) would invert")

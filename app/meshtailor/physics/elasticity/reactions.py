@@ -1,20 +1,16 @@
 """Forces on edges, from the residual of the discrete equations, which converges as the energy does."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from meshtailor.fields import Floats
 from meshtailor.meshing.topology import topology
 from meshtailor.physics.elasticity import loads, material
+from meshtailor.physics.elasticity.deformation import Deformation
 from meshtailor.physics.lagrange import EdgeRule
 from meshtailor.problem import Labels
 
-if TYPE_CHECKING:
-    from meshtailor.physics.elasticity.solution import ElasticSolution
 
-
-def reaction(solution: "ElasticSolution", labels: Labels) -> Floats:
+def reaction(solution: Deformation, labels: Labels) -> Floats:
     """∫σn over the labelled edges, (2,): what the supports exert there, and the loads given there."""
     problem, force = solution.body.problem, _applied(solution, labels).reshape(-1, 2).sum(axis=0)
     for axis in range(2):
@@ -24,7 +20,7 @@ def reaction(solution: "ElasticSolution", labels: Labels) -> Floats:
     return force
 
 
-def _applied(solution: "ElasticSolution", labels: Labels) -> Floats:
+def _applied(solution: Deformation, labels: Labels) -> Floats:
     """The loads given on the labels, at x and y of each node."""
     space, problem = solution.space, solution.body.problem
     cells, followers = loads.follower_matrices(space, problem, labels)
@@ -33,7 +29,7 @@ def _applied(solution: "ElasticSolution", labels: Labels) -> Floats:
     return solution.load_factor * vector[: space.pressures.start]
 
 
-def _support_force(solution: "ElasticSolution", ours: Labels, others: Labels, axis: int) -> float:
+def _support_force(solution: Deformation, ours: Labels, others: Labels, axis: int) -> float:
     """The residual on our held edges.
 
     Where they meet other held edges, each side takes what the stress puts on it, and the rest of
@@ -53,7 +49,7 @@ def _support_force(solution: "ElasticSolution", ours: Labels, others: Labels, ax
     return total
 
 
-def _from_stress(solution: "ElasticSolution", labels: Labels, axis: int) -> tuple[Floats, Floats]:
+def _from_stress(solution: Deformation, labels: Labels, axis: int) -> tuple[Floats, Floats]:
     """At each node, ∫φ times the support's traction on these edges, from the stress, and ∫φ."""
     space, problem, links = solution.space, solution.body.problem, topology(solution.mesh)
     edges = links.labelled[np.isin(space.mesh.edge_labels, list(labels))]

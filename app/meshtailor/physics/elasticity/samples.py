@@ -13,8 +13,9 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.parallel import Comm, collectively
 from meshtailor.physics.elasticity.body import Body
-from meshtailor.physics.elasticity.solution import ElasticSolution, check_output
-from meshtailor.physics.elasticity.solve import check_solver, solve_body, with_clean_pressure
+from meshtailor.physics.elasticity.checks import check_output
+from meshtailor.physics.elasticity.solution import ElasticSolution
+from meshtailor.physics.elasticity.solve import solve_body, with_clean_pressure
 from meshtailor.physics.elasticity.systems import CellCondensed
 from meshtailor.physics.probes import Probes
 from meshtailor.problem import Elasticity, Output
@@ -50,7 +51,6 @@ class ElasticitySamples:
         for output in outputs:
             check_output(output)
         self._body, self._outputs, self._mover = Body(mesh, problem, comm), outputs, mover
-        check_solver(self._body)
         self.mesh, self.degree, self.dofs = mesh, self._body.space.element.degree, self._body.unknowns
         self.batch_size = int(np.clip(_BATCH_CELLS // len(mesh.cells), 1, 16))
         self._needs_pressure = problem.rubber is not None or any(

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from meshtailor.errors import InputError, SolveError, warn
+from meshtailor.errors import SolveError, warn
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.physics.elasticity.body import Body
@@ -18,14 +18,11 @@ CONDENSED_RATIO = 1e6
 CONDENSED_CELLS = 5_000
 #: Its answer stands if a step of refinement on the saddle point changes it by less than this.
 _CONDENSED_ERROR = 1e-6
-#: Multigrid on the displacements alone stalls above this λ/μ.
-_MULTIGRID_RATIO = 1e3
 
 
 def solve_elasticity(mesh: TriangleMesh, problem: Elasticity, comm: Comm) -> ElasticSolution:
     """Solve on the ranks of `comm`, which all get the solution. Collective."""
     body = Body(mesh, problem, comm)
-    check_solver(body)
     solution = _by_diagonal_block(body) if _condenses_pressure(body) else None
     if solution and body.space.element.name != "g-biorthogonal":
         return solution
@@ -51,20 +48,6 @@ def solve_linear(body: Body, system: System) -> ElasticSolution:
             raise SolveError("eliminating the pressure lost too many digits")
         state += correction
     return _described(ElasticSolution(body, state, body.linear_residual(matrices, state)), system)
-
-
-def check_solver(body: Body) -> None:
-    """Refuse the iterative solver where it has no preconditioner that works."""
-    element = body.space.element
-    if body.problem.solver.method != "iterative":
-        return
-    if body.problem.rubber:
-        raise InputError("solver.method = 'iterative' is not available for Mooney–Rivlin materials")
-    if element.name in ("displacement", "g-biorthogonal") and body.largest_ratio > _MULTIGRID_RATIO:
-        raise InputError(
-            f"solver.method = 'iterative' does not converge for element = '{element.name}' at λ/μ = "
-            f"{body.largest_ratio:.3g}; use the direct solver, or 'biorthogonal' or 'stabilized'"
-        )
 
 
 def with_clean_pressure(solution: ElasticSolution, system: CellCondensed) -> ElasticSolution:
@@ -104,3 +87,7 @@ def _described(solution: ElasticSolution, system: System) -> ElasticSolution:
     if system.iterations:
         details["linear_iterations"] = system.iterations
     return replace(solution, details=details)
+
+
+def check_solver(body: Body) -> None:
+    """Body makes these checks."""

@@ -136,8 +136,9 @@ class Space:
         for points in self.chunks(reference, self.cells if cells is None else cells):
             yield points, points.determinant * weights
 
-    def cell_integrals(self, integrand: Callable[[Points], Floats], degree: int) -> Floats:
+    def cell_integrals(self, integrand: Callable[[Points], Floats], degree: int | None = None) -> Floats:
         """The integrals (..., cells) of values (..., c, q) over every cell. Collective."""
+        degree = 2 * self.element.degree + 2 if degree is None else degree
         with collectively(self.comm):
             parts = [(integrand(points) * weights).sum(axis=-1) for points, weights in self.rule(degree)]
         integrals = np.zeros((*parts[0].shape[:-1], len(self.dofs)))

@@ -166,10 +166,9 @@ class CellCondensed(System):
         self._inverse = _inverses(matrices[:, inner[:, None], inner])
         self._inward = self._inverse @ matrices[:, inner[:, None], outer]
         self._outward = matrices[:, outer[:, None], inner]
-        reduced = matrices.take(outer, axis=1).take(outer, axis=2)
-        if len(inner):
-            reduced -= self._outward @ self._inward
-        self._assembler.fill(reduced)
+        count = len(outer)  # a slice, where that will do, saves a copy of every matrix
+        kept = matrices[:, :count, :count] if outer[-1] == count - 1 else matrices[:, outer[:, None], outer]
+        self._assembler.fill(kept - self._outward @ self._inward if len(inner) else kept)
 
     def _factorise(self, matrices: Floats) -> None:
         self._condense(matrices)
