@@ -155,9 +155,7 @@ def main() -> int:
     mine = [run(options.seed, index) for index in range(comm.rank, options.cases, comm.size)]
     runs = [one for part in comm.allgather(mine) for one in part]
     if comm.rank == 0:
-        print(
-            "| Cases | Runs | Met | Stopped by a limit | False successes | Estimate / true error | Solves, median / most |"
-        )
+        print("| Cases | Runs | Met | Limit hit | False | Estimate / true error | Solves, median / most |")
         print("| --- " * 7 + "|")
         for key, names in (("family", FAMILIES), ("method", dict.fromkeys(METHODS))):
             for name in names:

@@ -109,9 +109,8 @@ def print_tables(curves: dict[Any, Floats]) -> None:
     for (alpha, xi), printed in TABLE_ONE.items():
         kappa = rate(curves[alpha, xi])
         print(f"| {alpha} | {xi:g} | {kappa:.3f} | {printed} | {100 * (kappa / printed - 1):+.1f} % |")
-    print(
-        "\n| ξ | κ, exact errors | κ, the paper's indicator | κ, with degree lowering too |\n| --- | --- | --- | --- |"
-    )
+    print("\n| ξ | κ, exact errors | κ, the paper's indicator | κ, with degree lowering too |")
+    print("| --- " * 4 + "|")
     for xi in (0.0, 0.3):
         print(f"| {xi:g} | " + " | ".join(f"{rate(curves['reaction', xi, k]):.3f}" for k in range(3)) + " |")
     # The paper's figures fit 1 % of the norm of x^α, which is larger than that of x^α − x.

@@ -46,9 +46,7 @@ def run(example: int, variant: int | str) -> dict[str, Any]:
 
 
 def print_examples(runs: Summaries) -> None:
-    print(
-        "\n| Example | Tolerance | Steps | After them: unknowns | error | Finished: unknowns | error | solves |"
-    )
+    print("\n| Example | Tolerance | Steps | Unknowns then | Error then | At the end | Its error | Solves |")
     print("| --- " * 8 + "|")
     for example, (_, tolerance) in EXAMPLES.items():
         for steps in STEPS:
@@ -61,10 +59,8 @@ def print_examples(runs: Summaries) -> None:
     for example in EXAMPLES:
         for method in METHODS:
             end = runs[example, method]
-            errors = f"{end['estimated_error']:.2e} | {end['true_error']:.2e}"
-            print(
-                f"| {example} | `{method}` | {end['dofs']} | {end['solves']} | {errors} | {end['reference']['dofs']} |"
-            )
+            errors = f"{end['estimated_error']:.2e} | {end['true_error']:.2e} | {end['reference']['dofs']}"
+            print(f"| {example} | `{method}` | {end['dofs']} | {end['solves']} | {errors} |")
 
 
 def draw(runs: Summaries, path: Path) -> None:

@@ -44,4 +44,4 @@ def adapted(case, tolerance, method="hp", cells=10, bounds=(0.0, 1.0), **setting
     problem, exact = case
     refinement = Refinement(method=method, tolerance=tolerance, **settings)
     outcome = adapt_interval(uniform_mesh(bounds, cells), problem, refinement)
-    return outcome, outcome.solution.errors(exact)["true_error"] if exact else np.nan
+    return outcome, outcome.solution.errors(exact).get("true_error", np.nan) if exact else np.nan

@@ -11,7 +11,7 @@ from meshtailor.hp.interval.meshes import cells_holding, midpoints, refined, rem
 def design_step(guide: Guide, step: Step, tolerance: float) -> Plan:
     """The mesh that the formulas of the case's method (`h`, `p` or `hp-design`) give for this tolerance."""
     nodes, degrees, method = step.nodes, step.degrees, guide.settings.method
-    sizes, excess = np.diff(nodes) / guide.data.length, novotny.excess_of(step.cell_errors, tolerance)
+    sizes, excess = np.diff(nodes) / guide.data.length, novotny.excess_of(guide.own_errors(step), tolerance)
     if method == "p":
         return nodes, _affordable(novotny.p_design(sizes, degrees, excess, guide.max_degree), degrees, guide)
     if method == "h":

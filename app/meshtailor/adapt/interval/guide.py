@@ -8,11 +8,11 @@ import numpy as np
 from meshtailor.adapt.rules.layers import measured_strength
 from meshtailor.adapt.settings import Refinement
 from meshtailor.errors import InputError
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import Floats, Ints
 from meshtailor.hp.interval.data import IntervalData
-from meshtailor.hp.interval.distance import Yardstick, exact_target
+from meshtailor.hp.interval.distance import DOUBTFUL, Yardstick, exact_target
 from meshtailor.hp.interval.irregular import MILD_WIDTH
-from meshtailor.hp.interval.meshes import cells_holding
+from meshtailor.hp.interval.meshes import apart, cells_holding
 from meshtailor.hp.interval.reference import ACCURACY, reference_for
 from meshtailor.hp.interval.solve import IntervalSolution, count_dofs
 
@@ -53,6 +53,10 @@ class Guide:
     def __init__(self, data: IntervalData, settings: Refinement, first_degree: int) -> None:
         self.data, self.settings = data, settings
         self.max_degree = settings.max_degree or max(MAX_DEGREE, first_degree)
+        if first_degree > self.max_degree:
+            raise InputError(
+                f"adapt.max_degree = {self.max_degree} is below diffusion.degree = {first_degree}"
+            )
         self.given_points = _given_points(settings, data)
         breaks = data.survey.breaks
         if settings.steer_by is None:
@@ -60,7 +64,9 @@ class Guide:
             self.yardstick, self.noise = self.reference.yardstick, self.reference.noise
             self.data = self.yardstick.data
         else:
-            target = exact_target(settings.steer_by.solution, data.bounds)
+            target = exact_target(settings.steer_by.solution, data)
+            if target.doubt > DOUBTFUL:
+                raise InputError("adapt.error = 'exact': floating point cannot resolve diffusion.exact")
             self.reference = None
             self.yardstick, self.noise = Yardstick(data, target), 0.0
             breaks = _joined(breaks, target.survey.breaks, data.length)
@@ -85,9 +91,16 @@ class Guide:
         """The distance to aim at, for an estimate within the tolerance or as near to it as noise allows."""
         return max((tolerance - self.noise) / MARGIN * (1 - 1e-6), self.least_goal)
 
-    def too_narrow(self, nodes: Floats) -> Bools:
-        """The cells that floating point cannot cut."""
-        return np.diff(nodes) < 2 * self.data.finest(np.maximum(-nodes[:-1], nodes[1:]))
+    def current_and_next(self, nodes: Floats, degrees: Ints) -> tuple[Floats, Floats]:
+        """The error that each cell allows at its degree, and at one more."""
+        table, cells = self.errors_by_degree(nodes, int(degrees.max()) + 1), np.arange(len(degrees))
+        return table[cells, degrees - 1], table[cells, degrees]
+
+    def own_errors(self, step: Step) -> Floats:
+        """The errors that say where to refine. A velocity spreads the solution's far from their cause."""
+        if self.data.has_velocity:
+            return self.current_and_next(step.nodes, step.degrees)[0]
+        return step.cell_errors
 
     @property
     def max_degree_sum(self) -> int:
@@ -110,6 +123,10 @@ class Guide:
         """The cell on one side of a node."""
         return int(np.searchsorted(nodes, point)) - (side < 0)
 
+    @cached_property
+    def _plain_yardstick(self) -> Yardstick:
+        return Yardstick(self.data, self.yardstick.target)
+
     def _strength(self, point: float, reach: float) -> float:
         """From the errors of ever smaller cells at the point, the smallest that rounding leaves clear."""
         edges = self.yardstick.edges
@@ -121,13 +138,19 @@ class Guide:
         if len(radii) < 2:
             return np.inf
         far = point + np.sign(reach) * radii
-        errors = self.yardstick.errors_by_degree(
-            np.minimum(point, far), np.maximum(point, far), PROBING_DEGREE
-        )
-        clear = errors[:, -1] > np.maximum(1e-11 * np.sqrt(radii / self.data.length), 1e-8 * errors[:, 0])
+        # Away from a pole, the reference's remainder says nothing of where in its cell it lies.
+        yardstick = self.yardstick if point in self.yardstick.poles else self._plain_yardstick
+        errors = yardstick.errors_by_degree(np.minimum(point, far), np.maximum(point, far), PROBING_DEGREE)
+        rounding = max(1e-11, self.noise) * np.sqrt(radii / self.data.length)
+        clear = errors[:, -1] > np.maximum(rounding, 1e-8 * errors[:, 0])
         if clear.sum() < 2:
             return np.inf
         return round(measured_strength(radii[clear][-3:], errors[clear, -1][-3:]), 3)
+
+
+def hints_of(settings: Refinement) -> list[float]:
+    """Where the survey of the data should look closely."""
+    return [point[0] for point in settings.singular_points]
 
 
 def _given_points(settings: Refinement, data: IntervalData) -> Floats:
@@ -143,5 +166,4 @@ def _given_points(settings: Refinement, data: IntervalData) -> Floats:
 
 def _joined(points: Floats, others: Floats, length: float) -> Floats:
     """The points, and those of the others that are clearly different."""
-    gaps = np.abs(others[:, None] - points).min(axis=1, initial=np.inf)
-    return np.union1d(points, others[gaps > 4 * MILD_WIDTH * length])
+    return np.union1d(points, apart(others, points, 4 * MILD_WIDTH * length))

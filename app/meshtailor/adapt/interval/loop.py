@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.adapt.interval.guide import Guide, Plan, Step
+from meshtailor.adapt.interval.guide import Guide, Plan, Step, hints_of
 from meshtailor.adapt.interval.methods import Method, interpolation_error, method_for
 from meshtailor.adapt.interval.refine import stuck_cells
 from meshtailor.adapt.rules.layers import exponent_of
@@ -27,7 +27,7 @@ def adapt_interval(
     mesh: IntervalMesh, problem: Diffusion, refinement: Refinement, on_step: OnStep | None = None
 ) -> Outcome:
     """Refine until the error is within the tolerance or a limit is hit, and return the best solution."""
-    data = prepare(mesh, problem)
+    data = prepare(mesh, problem, hints_of(refinement))
     try:
         guide = Guide(data, refinement, problem.degree)
     except SolveError as error:
@@ -43,8 +43,6 @@ def adapt(
 ) -> Outcome:
     """The loop. Without `staged`, `hp` aims at the tolerance at once."""
     settings, method = guide.settings, method_for(guide, staged)
-    if degree > guide.max_degree:
-        raise InputError(f"adapt.max_degree = {guide.max_degree} is below diffusion.degree = {degree}")
     # Feedback is left to find singular points by bisection, as in its paper.
     known = np.union1d(guide.data.survey.jumps, guide.given_points)
     points = known if settings.method == "hp-feedback" else guide.breaks
@@ -121,7 +119,7 @@ def _check_exact(guide: Guide, step: Step) -> None:
 
 
 def _rank(step: Step, guide: Guide) -> tuple[bool, float]:
-    """Only the first mesh can have too many unknowns, and any other is better unless it is accurate enough."""
+    """The first mesh may have too many unknowns. It is then the best only if it meets the tolerance."""
     missed = step.error > (guide.settings.tolerance or 0.0)
     return missed and step.solution.dofs > guide.settings.max_dofs, step.error
 

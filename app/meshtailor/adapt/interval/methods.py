@@ -7,7 +7,7 @@ import numpy as np
 from meshtailor.adapt.interval.design import design_step
 from meshtailor.adapt.interval.guide import Guide, Plan, Step
 from meshtailor.adapt.interval.optimal import optimal_mesh
-from meshtailor.adapt.interval.refine import WORTHWHILE, current_and_next, refine_until, stuck_cells
+from meshtailor.adapt.interval.refine import WORTHWHILE, refine_until, stuck_cells
 from meshtailor.adapt.rules import feedback, novotny
 from meshtailor.fields import Bools, Floats
 from meshtailor.hp.interval.meshes import midpoints, refined
@@ -19,6 +19,8 @@ DESIGN_STEPS = 4
 STEP_GAINS = {"h": 2.0, "p": 4.0, "hp": 10.0, "hp-design": 10.0}
 #: `hp` approaches a tolerance that is further away than this factor in two stages.
 ONE_STAGE = 30.0
+#: The designs that `hp` tries before it falls back on the reference's mesh.
+MOST_DESIGNS = 5
 
 
 class Method(Protocol):
@@ -41,7 +43,7 @@ def _aim(guide: Guide, step: Step) -> float:
 
 def interpolation_error(guide: Guide, step: Step) -> float:
     """The error that the step's mesh allows. Convection can make the solution's far larger."""
-    return float(np.linalg.norm(current_and_next(guide, step.nodes, step.degrees)[0]))
+    return float(np.linalg.norm(guide.current_and_next(step.nodes, step.degrees)[0]))
 
 
 class Optimal:
@@ -60,10 +62,24 @@ class Optimal:
             self.goal = guide.goal_for(tolerance)
         elif self.goal <= guide.least_goal or interpolation_error(guide, step) > 1.001 * self.goal:
             return None  # a limit kept the last design from its goal
+        elif number > MOST_DESIGNS and (plan := self._last_resort()):
+            self.goal = 0.0
+            return plan
         else:
             factor = float(np.clip(0.8 * tolerance / step.error, 0.03, 0.8))
             self.goal = max(factor * self.goal, guide.least_goal)
         return optimal_mesh(guide, self.goal, polish=True)
+
+    def _last_resort(self) -> Plan | None:
+        """The mesh of the reference, for an equation that multiplies small local errors beyond any aim."""
+        guide, solution = self.guide, self.guide.reference and self.guide.reference.solution
+        if (
+            solution
+            and solution.degrees.max() <= guide.max_degree
+            and solution.dofs <= guide.settings.max_dofs
+        ):
+            return solution.edges, solution.degrees
+        return None
 
 
 class Design:
@@ -126,9 +142,8 @@ class Feedback:
             # Where it sees next to nothing of the error, the run would never end.
             if np.linalg.norm(errors[~stuck]) > 1e-3 * step.error * self.guide.yardstick.norm:
                 return errors, feedback.error_ratios(errors, next_errors)
-        return step.cell_errors, feedback.error_ratios(
-            *current_and_next(self.guide, step.nodes, step.degrees)
-        )
+        ratios = feedback.error_ratios(*self.guide.current_and_next(step.nodes, step.degrees))
+        return self.guide.own_errors(step), ratios
 
 
 def paper_indicators(step: Step) -> tuple[Floats, Floats]:

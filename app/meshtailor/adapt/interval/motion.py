@@ -76,6 +76,10 @@ class IntervalMover:
                 return self._by_size_law(self._paper_indicator(data, conductivity)), 1
             case "mean":
                 return self._by_size_law(self._curvatures(Yardstick(self.mean.data, self.mean))), 1
+            case "auto" if data.has_velocity or data.has_reaction:
+                # The flux is then no longer known in advance, and a guess can do worse than no motion.
+                first = solve_interval(self.mesh, self.problem.degree + EXTRA_DEGREES, data)
+                return self._equidistributed(Yardstick(data, first), AUTO_ROUNDS), 1
             case "auto":
                 return self._equidistributed(Yardstick(data, _predicted(self.mean, data)), AUTO_ROUNDS), 1
         reference = reference_for(data, REFERENCE_TOLERANCE)

@@ -16,6 +16,8 @@ WINDOW = 7
 CUTS = (3, 2, 3, 3, 3)
 #: Beyond this many cells, the search gives way to the closed-form design.
 MOST_SEARCHED = 600
+#: A cell's equations lose as many digits as the conductivity spans in it.
+MOST_CONTRAST = 1e4
 
 
 def optimal_mesh(guide: Guide, goal: float, polish: bool) -> Plan:
@@ -51,7 +53,7 @@ def _first_candidates(guide: Guide, goal: float, max_degree: int) -> tuple[Float
     nodes = np.unique(np.concatenate(layers))
     errors = guide.errors_by_degree(nodes, degree)[:, -1]
     for _ in range(MAX_ROUNDS):
-        stuck = guide.too_narrow(nodes)
+        stuck = guide.data.too_narrow(nodes)
         aim = reachable(goal, errors[stuck])
         share = np.sqrt(max(aim**2 - errors[stuck] @ errors[stuck], 0.0) / len(errors))
         split = (errors > share) & ~stuck
@@ -82,6 +84,11 @@ def _cell_table(guide: Guide, candidates: Floats, max_degree: int) -> Floats:
     first = last - np.arange(WINDOW)
     piece = cells_holding(guide.stops, candidates[:-1])
     valid = (first >= 0) & (piece[np.maximum(first, 0)] == piece[last])
+    lefts, widths = candidates[first[valid]], candidates[last[valid] + 1] - candidates[first[valid]]
+    contrasts = np.log(guide.data.near(lefts + 0.1 * widths).a) - np.log(
+        guide.data.near(lefts + 0.9 * widths).a
+    )
+    valid[valid] = (np.abs(contrasts) < np.log(MOST_CONTRAST)) | (first == last)[valid]
     table = np.full((*valid.shape, max_degree), np.inf)
     table[valid] = guide.yardstick.errors_by_degree(
         candidates[first[valid]], candidates[last[valid] + 1], max_degree
@@ -96,7 +103,7 @@ def _modelled_mesh(guide: Guide, nodes: Floats, goal: float, max_degree: int) ->
         design = optimal_design(
             guide.errors_by_degree(nodes, max_degree), cost, 0.97 * goal, 1, max_scale=max_scale
         )
-        counts = np.where(guide.too_narrow(nodes), 1.0, 1 / design.scales)
+        counts = np.where(guide.data.too_narrow(nodes), 1.0, 1 / design.scales)
         counts *= min(1.0, 0.98 * guide.max_degree_sum / (counts @ design.degrees))
         old, nodes = nodes, remeshed(nodes, counts, guide.stops)
     return refine_until(

@@ -16,7 +16,7 @@ WORTHWHILE = 0.3
 
 def stuck_cells(guide: Guide, nodes: Floats, degrees: Ints, gamma: float) -> Bools:
     """The cells that cannot be refined, by the p version (γ = ∞) or by any other."""
-    return degrees >= guide.max_degree if np.isinf(gamma) else guide.too_narrow(nodes)
+    return degrees >= guide.max_degree if np.isinf(gamma) else guide.data.too_narrow(nodes)
 
 
 def reachable(goal: float, stuck_errors: Floats) -> float:
@@ -25,19 +25,13 @@ def reachable(goal: float, stuck_errors: Floats) -> float:
     return goal if floor < 0.999 * goal else floor * np.hypot(1, WORTHWHILE)
 
 
-def current_and_next(guide: Guide, nodes: Floats, degrees: Ints) -> tuple[Floats, Floats]:
-    """Each cell's error at its degree, and at one more."""
-    table, cells = guide.errors_by_degree(nodes, int(degrees.max()) + 1), np.arange(len(degrees))
-    return table[cells, degrees - 1], table[cells, degrees]
-
-
 def refine_until(guide: Guide, nodes: Floats, degrees: Ints, goal: float, gamma: float) -> Plan:
     """Gui and Babuška's transition, repeated until the goal or a limit is reached.
 
     Each round marks only as many cells as the goal needs, and cuts layers at singular points at once.
     """
     for _ in range(MAX_ROUNDS):
-        errors, next_errors = current_and_next(guide, nodes, degrees)
+        errors, next_errors = guide.current_and_next(nodes, degrees)
         stuck = stuck_cells(guide, nodes, degrees, gamma)
         surplus = errors @ errors - reachable(goal, errors[stuck]) ** 2
         room = guide.max_degree_sum - int(degrees.sum())

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from meshtailor.adapt.interval.guide import Guide
+from meshtailor.adapt.interval.guide import Guide, hints_of
 from meshtailor.adapt.interval.loop import adapt
 from meshtailor.adapt.interval.motion import IntervalMover
 from meshtailor.adapt.settings import Motion, Refinement
@@ -31,7 +31,7 @@ FIRST_CELLS = 16
 
 
 class IntervalSamples:
-    """A `SampleSolver`. With refinement, `dofs` are those that the mean problem needs."""
+    """A `SampleSolver`. `mesh` and `dofs` are those that every sample starts from."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class IntervalSamples:
         adaptivity: Refinement | Motion | None = None,
     ) -> None:
         self.problem, self.outputs, self.adaptivity = problem, outputs, adaptivity
-        self.data = prepare(mesh, problem)
+        self.data = prepare(mesh, problem, hints_of(adaptivity) if isinstance(adaptivity, Refinement) else ())
         self.mean = solve_interval(through(mesh, self.data.interfaces), problem.degree, self.data)
         self.mean.outputs(outputs)  # refuses a bad output before any sample
         self.mesh, self.degree, self.dofs, self.batch_size = self.mean.mesh, problem.degree, self.mean.dofs, 4
@@ -53,9 +53,7 @@ class IntervalSamples:
             if adaptivity.steer_by is not None:
                 raise InputError("adapt.error = 'exact' cannot steer samples, whose solutions are not known")
             self.degree = max(problem.degree, FIELD_DEGREE)
-            self.dofs = adapt(
-                mesh, problem.degree, Guide(self.data, adaptivity, problem.degree)
-            ).solution.dofs
+            Guide(self.data, adaptivity, problem.degree)  # refuses bad settings before any sample
         elif isinstance(adaptivity, Motion):
             self.mover = IntervalMover(self.mesh, problem, adaptivity, self.data.interfaces)
         else:

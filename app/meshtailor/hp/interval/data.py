@@ -1,5 +1,6 @@
 """A diffusion problem on an interval, prepared for any mesh: surveyed coefficients and end conditions."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -7,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from meshtailor.errors import InputError
-from meshtailor.fields import ZERO, Checked, Field, Floats
+from meshtailor.fields import ZERO, Bools, Checked, Field, Floats
 from meshtailor.hp.interval.irregular import finest_width
 from meshtailor.hp.interval.quadrature import Rule
 from meshtailor.hp.interval.survey import Core, Survey
@@ -51,8 +52,8 @@ class End:
 class IntervalData:
     """The problem's data between two bounds. `edges` are where quadrature must break."""
 
-    def __init__(self, problem: Diffusion, bounds: tuple[float, float]) -> None:
-        self.bounds, self.length = bounds, bounds[1] - bounds[0]
+    def __init__(self, problem: Diffusion, bounds: tuple[float, float], hints: Sequence[float] = ()) -> None:
+        self.bounds, self.length, self.hints = bounds, bounds[1] - bounds[0], tuple(hints)
         if self.length < FEWEST_DOUBLES * np.spacing(np.abs(bounds).max()):
             raise InputError("mesh.interval is too short for its distance from 0: shift it towards 0")
         given = (
@@ -68,7 +69,7 @@ class IntervalData:
                 raise InputError(f"{name} must be one number or expression on an interval")
         #: The surveyed ones of the five coefficients. The others are zero.
         self.rows = [row for row, name in enumerate(NAMES) if row == 0 or not fields[name].is_zero]
-        self.survey = Survey({NAMES[row]: fields[NAMES[row]] for row in self.rows}, bounds, NAMES[:1])
+        self.survey = Survey({NAMES[row]: fields[NAMES[row]] for row in self.rows}, bounds, NAMES[:1], hints)
         self.edges, self.poles = self.survey.edges, self.survey.poles
         self.factor: Field | None = None
         self.has_velocity, self.has_reaction = (self._present(row) for row in (1, 2))
@@ -118,7 +119,11 @@ class IntervalData:
         """The narrowest cell that floating point allows at x."""
         return finest_width(x, self.bounds)
 
-    def value_at_end(self, field: Field, name: str, side: int) -> float:
+    def too_narrow(self, nodes: Floats) -> Bools:
+        """The cells that floating point cannot cut."""
+        return np.diff(nodes) < 2 * self.finest(np.maximum(-nodes[:-1], nodes[1:]))
+
+    def _value_at_end(self, field: Field, name: str, side: int) -> float:
         """A field at the end that has the interval on this side; for x log x at 0, its limit."""
         end, checked = self.bounds[side < 0], Checked(field, name)
         with np.errstate(all="ignore"):
@@ -148,15 +153,15 @@ class IntervalData:
         value, robin, load = None, 0.0, 0.0
         for held in problem.dirichlet:
             if label in held.labels:
-                value = self.value_at_end(held.value, held.name, side)
+                value = self._value_at_end(held.value, held.name, side)
         for loaded in problem.neumann:
             if label in loaded.labels:
-                load += self.value_at_end(loaded.load, loaded.name, side)
+                load += self._value_at_end(loaded.load, loaded.name, side)
         for cooled in problem.robin:
             if label in cooled.labels:
-                coefficient = self.value_at_end(cooled.coefficient, cooled.name, side)
+                coefficient = self._value_at_end(cooled.coefficient, cooled.name, side)
                 robin += coefficient
-                load += coefficient * self.value_at_end(cooled.ambient, cooled.name, side)
+                load += coefficient * self._value_at_end(cooled.ambient, cooled.name, side)
         point = self.bounds[side < 0]
         flux = -side * float(self._spread(self.survey.limits(point, side)).flux)
         if value is not None:

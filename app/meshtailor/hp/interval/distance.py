@@ -1,11 +1,13 @@
 """Distances in the energy norm from a target function: the exact solution, or one that stands for it."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
 
+from meshtailor.errors import InputError, SolveError
 from meshtailor.fields import Field, Floats
 from meshtailor.hp.interval.data import IntervalData
 from meshtailor.hp.interval.quadrature import Rule, rules
@@ -13,6 +15,12 @@ from meshtailor.hp.interval.survey import Survey
 
 #: A function whose norm is below this share of its size is a constant.
 CONSTANT = 1e-13
+#: An exact solution that is in more doubt than this gives no true error.
+DOUBTFUL = 1e-2
+#: A jump of an exact solution, as a share of its size, that rounded constants in it cannot explain.
+JUMP = 1e-4
+#: Beyond this norm or its reciprocal, squares of errors leave the range of the doubles.
+LARGEST_NORM = 1e130
 
 
 class Target(Protocol):
@@ -32,10 +40,18 @@ class Target(Protocol):
 
 
 class ExactTarget:
-    def __init__(self, field: Field, bounds: tuple[float, float]) -> None:
-        self.survey = Survey(
-            {"diffusion.exact": field, "the slope of diffusion.exact": field.derivative(0)}, bounds
+    """A known solution. It is resolved at the data's singular points too, where a or c may be infinite."""
+
+    def __init__(self, field: Field, data: IntervalData) -> None:
+        bounds, rows = (
+            data.bounds,
+            {"diffusion.exact": field, "the slope of diffusion.exact": field.derivative(0)},
         )
+        self.survey = Survey(rows, bounds, hints=data.hints, poles=data.poles.tolist())
+        size = np.abs(self.survey.series[0]).max()
+        for point in self.survey.jumps:
+            if abs(self.survey.limits(point, 1)[0] - self.survey.limits(point, -1)[0]) > JUMP * size:
+                raise InputError(f"diffusion.exact jumps at ({point:.6g}), and a solution is continuous")
         self.edges, self.poles = self.survey.edges, self.survey.poles
         self.end_values = np.array(
             [self.survey.limits(bounds[0], 1)[0], self.survey.limits(bounds[1], -1)[0]]
@@ -45,8 +61,8 @@ class ExactTarget:
     def doubt(self) -> float:
         """How well the survey knows the slope, relative to its norm."""
         roots = np.sqrt(np.diff(self.edges))
-        size = np.linalg.norm(self.survey.series[1] * roots[:, None])
-        return float(np.linalg.norm(self.survey.doubts[1] * roots) / (size or 1.0))
+        sizes = np.abs(self.survey.series[1]).max(axis=1) * roots
+        return math.hypot(*(self.survey.doubts[1] * roots)) / (math.hypot(*sizes) or 1.0)
 
     def at(self, rule: Rule) -> tuple[Floats, Floats]:
         u, slope = self.survey.at(rule)
@@ -74,21 +90,27 @@ class Yardstick:
         """The target's energy norm; for a constant, that of a line of its size; for zero, 1."""
         square, size, resistance = self._end_squares(self.target.end_values).sum(), 0.0, 0.0
         for rule, a, c, u, slope in self._samples(self.edges[:-1], self.edges[1:], 6):
-            square += rule.integrate(a * slope**2 + c * u**2).sum()
+            with np.errstate(over="ignore", invalid="ignore"):
+                square += rule.integrate(a * slope**2 + c * u**2).sum()
             size, resistance = max(size, np.abs(u).max()), resistance + rule.integrate(1 / a).sum()
         line = size / np.sqrt(resistance)
-        return float(np.sqrt(square) if np.sqrt(square) > CONSTANT * line else line) or 1.0
+        norm = float(line if np.sqrt(square) <= CONSTANT * line else np.sqrt(square))
+        if size and not 1 / LARGEST_NORM < norm < LARGEST_NORM:
+            raise SolveError(
+                f"a solution of size {size:.1g} has an energy beyond the range of floating point"
+            )
+        return norm or 1.0
 
     def cell_errors(self, function: Target, degree: int) -> Floats:
         """The errors (cells,) of a polynomial of at most `degree` between each two of its edges."""
-        nodes = function.edges
+        nodes, norm = function.edges, self.norm
         squares = np.empty(len(nodes) - 1)
         for rule, a, c, u, slope in self._samples(nodes[:-1], nodes[1:], degree):
             value, derivative = function.at(rule)
             squares[rule.chunk] = rule.integrate(a * (slope - derivative) ** 2 + c * (u - value) ** 2)
             squares[rule.chunk] += self._remainders(rule)
         np.add.at(squares, [0, -1], self._end_squares(self.target.end_values - function.end_values))
-        return np.sqrt(squares) / self.norm
+        return np.sqrt(squares) / norm
 
     def errors_by_degree(self, lefts: Floats, rights: Floats, max_degree: int) -> Floats:
         """What cells would achieve with degrees 1 … max_degree: (cells, max_degree). They may overlap.

@@ -58,6 +58,11 @@ def refined(nodes: Floats, degrees: Ints, points: Floats) -> tuple[Floats, Ints]
     return new, degrees[cells_holding(nodes, new[:-1])]
 
 
+def apart(points: Floats, others: Floats, gap: float) -> Floats:
+    """The points that are further than `gap` from all the others."""
+    return points[np.abs(points[:, None] - others).min(axis=1, initial=np.inf) > gap]
+
+
 def midpoints(nodes: Floats) -> Floats:
     return nodes[:-1] + np.diff(nodes) / 2
 

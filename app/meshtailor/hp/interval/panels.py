@@ -15,7 +15,7 @@ TERMS = 24
 #: A series has converged when its last terms are below this share of the function on the panel.
 CONVERGED = 2e-14
 #: Evenly spaced points at which every series is checked, so that no panel steps over a narrow feature.
-PROBES = 2**16
+PROBES, ROUND_PROBES = 2**16, 10**4
 #: Off the middle, so that a jump at a round number does not fall between two panels unseen.
 SPLIT = 0.4871794213
 #: The narrowest panel, in spacings of the doubles.
@@ -26,10 +26,17 @@ CONTRAST = 8.0
 
 
 class Sampler:
-    """Scalar fields, by name, on an interval. Their values have shape (rows, *x.shape)."""
+    """Scalar fields, by name, on an interval. Their values have shape (rows, *x.shape).
+
+    Probes also close in on each of the `hints`.
+    """
 
     def __init__(
-        self, fields: dict[str, Field], bounds: tuple[float, float], positive: Sequence[str]
+        self,
+        fields: dict[str, Field],
+        bounds: tuple[float, float],
+        positive: Sequence[str],
+        hints: Sequence[float],
     ) -> None:
         self.fields = [
             Checked(field, name, "positive", lambda values: values.reshape(-1) > 0)
@@ -39,10 +46,17 @@ class Sampler:
         ]
         self.positive = np.array([name in positive for name in fields])
         self.bounds, self.length = bounds, bounds[1] - bounds[0]
-        self.probes = bounds[0] + self.length * (np.arange(PROBES) + SPLIT) / PROBES
-        self.probed = self(self.probes)
+        even = bounds[0] + self.length * (np.arange(PROBES) + SPLIT) / PROBES
+        # Users put features at round numbers. These probes are beside them, since they may be singular.
+        beside = max(2e-11 * self.length, 64 * np.spacing(np.abs(bounds).max()))
+        rounds = bounds[0] + self.length * np.arange(1, ROUND_PROBES) / ROUND_PROBES + beside
+        ladder = beside * 1.2 ** np.arange(100)
+        aimed = np.concatenate([rounds, np.add.outer(hints, np.append(ladder, -ladder)).ravel()])
+        probes = np.append(even, aimed[(aimed > bounds[0]) & (aimed < bounds[1])])
+        values, order = self(probes), np.argsort(probes)
+        self.probes, self.probed = probes[order], values[:, order]
         #: A typical size of each row.
-        self.scales = np.nanmean(np.abs(self.probed), axis=1) + 1e-290
+        self.scales = np.nanmean(np.abs(values[:, :PROBES]), axis=1) + 1e-290
 
     def __call__(self, x: Floats, strict: bool = True) -> Floats:
         """Values, with NaN where a field has none. If `strict`, more than a few of those are bad input."""

@@ -6,11 +6,11 @@ read from the last terms of each cell, and from what is in doubt about the data.
 """
 
 from dataclasses import dataclass
-from itertools import count, pairwise
+from itertools import pairwise
 
 import numpy as np
 
-from meshtailor.fields import Floats
+from meshtailor.fields import Bools, Floats
 from meshtailor.hp.interval.data import IntervalData
 from meshtailor.hp.interval.distance import Yardstick
 from meshtailor.hp.interval.meshes import midpoints
@@ -20,7 +20,7 @@ from meshtailor.meshing.mesh import IntervalMesh
 
 #: The reference's own error, as a share of the tolerance.
 ACCURACY = 0.003
-MAX_SOLVES, MAX_CELLS = 24, 40_000
+MAX_SOLVES, MAX_HALVINGS, MAX_CELLS = 24, 4, 40_000
 #: Terms below this share of the solution are rounding.
 ROUNDING = 1e-15
 #: Covers the extrapolation of the series in the cell at a singular point.
@@ -40,26 +40,69 @@ class Reference:
 
 def reference_for(data: IntervalData, tolerance: float) -> Reference:
     accuracy = ACCURACY * tolerance
+    solution, solves, resolved = _converged(data, accuracy)
+    change = 0.0
+    if resolved and not _coercive(data):
+        solution, change, more = _confirmed(solution, accuracy)
+        solves += more
+    if data.factor is not None:  # it was not surveyed, but these cells resolve it
+        data = data.scaled(data.factor, solution.edges)
+    yardstick = Yardstick(data, solution, _remainders(solution)[0])
+    return Reference(solution, yardstick, change + _noise(solution) / yardstick.norm, solves, resolved)
+
+
+def _converged(data: IntervalData, accuracy: float) -> tuple[IntervalSolution, int, bool]:
+    """A solution whose last terms are small, the solves that it took, and whether it got there."""
     degree = int(np.clip(3 - 1.5 * np.log10(accuracy), 10, 24))
-    nodes = _without_slivers(data.edges, _layer_nodes(data), data)
-    for solves in count(1):
-        solution = solve_interval(IntervalMesh(nodes), degree, data)
-        remainders, curable = _remainders(solution)
-        yardstick = Yardstick(data, solution, remainders)
-        allowed = accuracy * yardstick.norm
+    nodes, solves = _without_slivers(data.edges, _layer_nodes(data), data), 0
+    while True:
+        solution, solves = solve_interval(IntervalMesh(nodes), degree, data), solves + 1
+        allowed, curable = accuracy * Yardstick(data, solution).norm, _remainders(solution)[1]
         resolved = bool(np.linalg.norm(curable) <= allowed)
         if resolved or solves == MAX_SOLVES or len(nodes) > MAX_CELLS:
-            break
+            return solution, solves, resolved
         # Far from its goal, a cell is cut in four at once.
         excess = curable * np.sqrt(np.count_nonzero(curable)) / allowed
         halves, quarters = midpoints(nodes), np.diff(nodes) / 4
         far = excess > 2.0**degree / 10
-        nodes = np.union1d(
-            nodes, np.r_[halves[excess > 1], (halves - quarters)[far], (halves + quarters)[far]]
-        )
-    if data.factor is not None:  # it was not surveyed, but these cells resolve it
-        yardstick = Yardstick(data.scaled(data.factor, solution.edges), solution, remainders)
-    return Reference(solution, yardstick, _noise(solution) / yardstick.norm, solves, resolved)
+        cuts = [halves[excess > 1], (halves - quarters)[far], (halves + quarters)[far]]
+        nodes = np.union1d(nodes, np.concatenate(cuts))
+
+
+def _coercive(data: IntervalData) -> bool:
+    """Whether a(v, v) plainly bounds the energy norm, so that small local errors mean a small error."""
+    _, b, c, _, _ = data.near(_sample_points(data))
+    inflows = (b[0] > 0, b[-1] < 0)
+    free_inflow = any(inflow and end.value is None for inflow, end in zip(inflows, data.ends, strict=True))
+    return bool(c.min() >= 0 and np.all(np.diff(b) <= 0) and not free_inflow)
+
+
+def _confirmed(solution: IntervalSolution, accuracy: float) -> tuple[IntervalSolution, float, int]:
+    """Halve all cells until the solution settles: the last solution, its last change, and the solves.
+
+    Near a resonance, or where the flow carries errors away from the end that is held, the equation
+    multiplies local errors by any factor.
+    """
+    data, degree = solution.data, int(solution.degrees[0])
+    changes: list[float] = []
+    while True:
+        nodes = solution.edges
+        smooth = ~(_at_poles(nodes, data) | data.too_narrow(nodes))
+        finer = solve_interval(IntervalMesh(np.union1d(nodes, midpoints(nodes)[smooth])), degree, data)
+        changes.append(float(np.linalg.norm(Yardstick(data, finer).cell_errors(solution, degree))))
+        solution = finer
+        settled = changes[-1] <= max(accuracy, 100 * ROUNDING)
+        if settled or len(changes) == MAX_HALVINGS or 2 * len(nodes) > MAX_CELLS:
+            # What rounding moves about has not settled, however close the last two solutions are.
+            return solution, changes[-1] if settled else 3 * max(changes[-2:]), len(changes)
+
+
+def _at_poles(nodes: Floats, data: IntervalData) -> Bools:
+    return np.isin(nodes[:-1], data.poles) | np.isin(nodes[1:], data.poles)
+
+
+def _sample_points(data: IntervalData) -> Floats:
+    return (data.edges[:-1, None] + np.diff(data.edges)[:, None] * np.linspace(0.001, 0.999, 16)).ravel()
 
 
 def _layer_nodes(data: IntervalData) -> Floats:
@@ -81,7 +124,7 @@ def _layer_nodes(data: IntervalData) -> Floats:
 
 def _turning_points(data: IntervalData) -> Floats:
     """Where the velocity changes sign."""
-    x = (data.edges[:-1, None] + np.diff(data.edges)[:, None] * np.linspace(0.001, 0.999, 16)).ravel()
+    x = _sample_points(data)
     positive = data.near(x).b > 0
     turns = np.flatnonzero(positive[:-1] != positive[1:])
     lows, highs = x[turns], x[turns + 1]
@@ -102,7 +145,7 @@ def _without_slivers(edges: Floats, extra: Floats, data: IntervalData) -> Floats
 def _remainders(solution: IntervalSolution) -> tuple[Floats, Floats]:
     """The error of each cell, and the part of it that cutting the cell would remove."""
     data, nodes, degree = solution.data, solution.edges, int(solution.degrees[0])
-    terms, widths = np.abs(solution.state.coefficients), np.diff(nodes)
+    terms = np.abs(solution.state.coefficients)
     a, b, c, _, _ = data.near(midpoints(nodes))
     energies = solution.system.stiffness[:, degree, degree] + np.abs(solution.system.mass[:, degree, degree])
     last = np.linalg.norm(terms[:, -2:], axis=1)
@@ -110,8 +153,7 @@ def _remainders(solution: IntervalSolution) -> tuple[Floats, Floats]:
     # Wiggles that are cheap in the energy norm may stand for a missed layer of their height.
     layers = last * np.sqrt(energies + np.abs(b) + np.sqrt(a * np.abs(c)))
     significant = last > ROUNDING * degree * terms.max()
-    narrow = widths < 4 * data.finest(np.maximum(-nodes[:-1], nodes[1:]))
-    singular = np.isin(nodes[:-1], data.poles) | np.isin(nodes[1:], data.poles)
+    narrow, singular = data.too_narrow(nodes), _at_poles(nodes, data)
 
     # At a singular point of strength s, the squares of the terms fall like k^(−4s − 1).
     middle, end = degree // 2 - 0.5, degree - 0.5
@@ -144,4 +186,18 @@ def _noise(solution: IntervalSolution) -> float:
     conducted = loads * np.sqrt(paths)
     by_loads = np.minimum(conducted, np.sqrt(absorbed)).sum()
     rounding = np.sqrt(abs(solution.system.energy(solution.rounding)))
-    return float(np.sqrt(fluxes.sum()) + by_loads + rounding)
+    return float(np.sqrt(fluxes.sum()) + by_loads + rounding + _end_noise(solution, resistances.sum(), paths))
+
+
+def _end_noise(solution: IntervalSolution, resistance: float, paths: Floats) -> float:
+    """The same for the rounding of the end conditions."""
+    data, ends = solution.data, solution.data.ends
+    flux = np.abs(data.near(np.linspace(*data.bounds, 9)[:-1] + data.length / 17).flux).mean()
+    noise = sum(
+        ROUNDING * (abs(end.load) / 4 + 4 * flux) * np.sqrt(min(path, 1 / end.robin if end.robin else path))
+        for end, path in zip(ends, paths[[0, -1]], strict=True)
+        if end.value is None
+    )
+    if all(end.value is not None for end in ends) and ends[0].value != ends[1].value:
+        noise += np.spacing(np.abs(solution.end_values)).sum() / 2 / np.sqrt(resistance)
+    return float(noise)

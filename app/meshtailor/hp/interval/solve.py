@@ -10,7 +10,7 @@ import numpy as np
 from meshtailor.errors import InputError, SolveError, warn
 from meshtailor.fields import Floats, Ints
 from meshtailor.hp.interval.data import IntervalData
-from meshtailor.hp.interval.distance import Yardstick, exact_target
+from meshtailor.hp.interval.distance import DOUBTFUL, Yardstick, exact_target
 from meshtailor.hp.interval.meshes import midpoints, with_nodes
 from meshtailor.hp.interval.outputs import output_value, values_at
 from meshtailor.hp.interval.quadrature import Rule
@@ -23,8 +23,8 @@ from meshtailor.problem import Diffusion, Exact, Output
 RESIDUAL = 1e-9
 #: The largest share of the load that may be out of balance when no end is held.
 IMBALANCE = 1e-6
-#: The relative doubt about an exact solution that the user is told of.
-DOUBTFUL = 1e-3
+#: The share of u that rounding may change before the user is told.
+BLURRED = 1e-4
 SINGULAR = "the equations are singular, or too badly conditioned for floating point"
 
 
@@ -80,9 +80,10 @@ class IntervalSolution:
         return {out.name: float(output_value(out, self.edges, self.system, self.state)) for out in outputs}
 
     def errors(self, exact: Exact) -> dict[str, float]:
-        target = exact_target(exact.solution, self.data.bounds)
+        target = exact_target(exact.solution, self.data)
         if target.doubt > DOUBTFUL:
-            warn("floating point cannot resolve diffusion.exact, so the true error is uncertain")
+            warn("floating point cannot resolve diffusion.exact, so the true error is not known")
+            return {}
         errors = Yardstick(self.data, target).cell_errors(self, int(self.degrees.max()))
         return {"true_error": float(np.linalg.norm(errors))}
 
@@ -133,13 +134,20 @@ def solve_interval(
     solved = solve_system(system, data.floating)
     if not solved.backward_error <= RESIDUAL:
         raise SolveError(f"{SINGULAR} (relative residual {solved.backward_error:.2g})")
+    # An adaptive run judges this itself, against its tolerance.
+    size, blur = solved.state.size, solved.rounding.size
+    if data is not problem and blur > BLURRED * size:
+        warn(f"the equations are so badly conditioned that rounding changes u by {100 * blur / size:.2g} %")
     mesh = mesh if nodes is mesh.nodes else IntervalMesh(nodes)
     return IntervalSolution(mesh, data, system, solved.state, solved.rounding)
 
 
-def prepare(mesh: IntervalMesh, problem: Diffusion) -> IntervalData:
-    """The problem's data on the mesh's interval. A load that no end can take up must balance."""
-    data = IntervalData(problem, (float(mesh.nodes[0]), float(mesh.nodes[-1])))
+def prepare(mesh: IntervalMesh, problem: Diffusion, hints: Sequence[float] = ()) -> IntervalData:
+    """The problem's data on the mesh's interval. A load that no end can take up must balance.
+
+    Narrow features of the data are looked for around `hints`.
+    """
+    data = IntervalData(problem, (float(mesh.nodes[0]), float(mesh.nodes[-1])), hints)
     if not data.floating:
         return data
     # With a velocity, the equations balance only as well as the mesh resolves them.

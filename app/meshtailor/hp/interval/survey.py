@@ -10,6 +10,7 @@ from meshtailor.errors import InputError
 from meshtailor.fields import Field, Floats
 from meshtailor.hp.interval import irregular, panels
 from meshtailor.hp.interval.irregular import PowerLaw
+from meshtailor.hp.interval.meshes import apart
 from meshtailor.hp.interval.panels import Panels, Sampler
 from meshtailor.hp.interval.quadrature import Rule
 
@@ -28,15 +29,23 @@ class Survey:
 
     `edges` bound the panels. `jumps`, `poles` (singular points) and `kinks` (kinks, and singularities so
     mild that panels resolve them) are where some field is not smooth; `breaks` is all three.
+    Narrow features are looked for around `hints`, and `poles` given count as singular in any case.
     """
 
     def __init__(
-        self, fields: dict[str, Field], bounds: tuple[float, float], positive: Sequence[str] = ()
+        self,
+        fields: dict[str, Field],
+        bounds: tuple[float, float],
+        positive: Sequence[str] = (),
+        hints: Sequence[float] = (),
+        poles: Sequence[float] = (),
     ) -> None:
-        sample = Sampler(fields, bounds, positive)
+        sample = Sampler(fields, bounds, positive, hints)
         self.bounds, self.cores = bounds, list[Core]()
         found = panels.resolve(sample, np.array(bounds[:1]), np.array(bounds[1:]), sample.length)
-        self.jumps, self.poles = irregular.sharp_points(sample, found)
+        near = panels.NARROWEST * np.spacing(max(*np.abs(bounds), sample.length))
+        self.jumps, others = (apart(x, np.array(poles), near) for x in irregular.sharp_points(sample, found))
+        self.poles = np.union1d(others, poles)
         sharp = np.union1d(self.jumps, self.poles)
         if len(sharp):
             found = self._resolve_between(sample, np.union1d(sharp, bounds))

@@ -16,8 +16,9 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.hp.interval.data import End, IntervalData
 from meshtailor.hp.interval.quadrature import Rule, rules
 
-#: Passes of solving for the residual, the first included.
-PASSES = 3
+#: Passes of solving for the residual, the first included. They end once a correction is below
+#: the share SETTLED of the solution.
+MOST_PASSES, SETTLED = 8, 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,11 @@ class State:
         slopes = self.coefficients.copy()
         slopes[..., 0], slopes[..., 1] = 0.0, self.increments
         return slopes
+
+    @property
+    def size(self) -> Floats:
+        """The largest coefficient: (...)."""
+        return np.abs(self.coefficients).max(axis=(-2, -1))
 
     def plus(self, other: "State", factor: Floats | float = 1.0) -> "State":
         factor = np.asarray(factor)[..., None]
@@ -226,13 +232,15 @@ def solve_system(system: System, floating: bool) -> Solved:
         sink = np.zeros(system.transport.shape[:-3])
         if floating:
             uniform, uniform_force = factors.solve(np.broadcast_to(integrals, state.coefficients.shape))
-        for _ in range(PASSES):
+        for done in range(MOST_PASSES):
             correction, force = factors.solve(system.residual(state, load))
             if floating:
                 correction = correction.plus(uniform, -force / uniform_force)
                 sink = sink + force / uniform_force
                 load = system.load - sink[..., None, None] * integrals
             state = state.plus(correction)
+            if done and np.all(correction.size <= SETTLED * state.size):
+                break
         if floating:
             mean = (state.coefficients * integrals).sum(axis=(-2, -1)) / system.widths.sum()
             state.coefficients[..., :2] -= mean[..., None, None]
