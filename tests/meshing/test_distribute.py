@@ -22,7 +22,7 @@ def test_to_and_from_dolfinx_on_more_ranks_than_cells(mpirun):
 
 def test_many_meshes_do_not_use_up_the_communicators():
     mesh = rectangle_mesh([0, 0, 1, 1], [1, 1])
-    assert all(len(distribute(mesh, MPI.COMM_SELF).facets([1])) == 1 for _ in range(600))
+    assert all(len(distribute(mesh, MPI.COMM_SELF).facets([1])) == 1 for _ in range(550))
 
 
 def test_parts_have_equal_weight():

@@ -199,6 +199,15 @@ def test_a_truncated_file_is_never_partly_read(every_format):
             )
 
 
+def test_a_flat_abaqus_file_cut_between_elements_is_refused(tmp_path):
+    path = tmp_path / "flat.inp"
+    meshio.write(path, meshio.Mesh(SQUARES.points, [("triangle", SQUARES.cells)]))
+    assert area(read_mesh(path)) == 2
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:-8]))
+    with pytest.raises(InputError, match="truncated"):
+        read_mesh(path)
+
+
 def test_damaged_files_are_refused_or_give_a_valid_mesh(every_format):
     rng = np.random.default_rng(0)
     for path in every_format * 30:

@@ -66,7 +66,8 @@ def fit_curve(function: Callable[[Floats], Floats], breaks: Floats | None = None
     nodes = (1 + chebyshev.chebpts2(_DEGREE + 1)) / 2
     breaks = np.array([0.0, 1.0]) if breaks is None else breaks
     pending = np.column_stack([breaks[:-1], breaks[1:]])
-    starts, series, tolerance = [], [], 0.0
+    starts: list[Floats] = []
+    series, tolerance = [], 0.0
     while len(pending):
         t = pending[:, :1] + nodes * np.diff(pending)
         values = function(t.ravel()).reshape(*t.shape, 2)

@@ -112,7 +112,8 @@ def distribute(mesh: Mesh, comm: Comm, geometry_degree: int = 1) -> Distributed:
     partitioner = None
     if comm.size > 1:
         destinations = np.array_split(_destinations(mesh, comm.size), comm.size)[comm.rank]
-        numbers, points = (np.array_split(array, comm.size)[comm.rank] for array in (numbers, points))
+        numbers = np.array_split(numbers, comm.size)[comm.rank]
+        points = np.array_split(points, comm.size)[comm.rank]
         offsets = np.concatenate([[0], np.cumsum((destinations >= 0).sum(axis=1))]).astype(np.int32)
 
         def partitioner(*_: object) -> Any:

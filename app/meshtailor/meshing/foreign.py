@@ -10,7 +10,7 @@ from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.assemble import assemble
 from meshtailor.meshing.mapping import cell_map, cross
 from meshtailor.meshing.mesh import SIDES, Mesh
-from meshtailor.meshing.raw import RawMesh, tagged_by_value
+from meshtailor.meshing.raw import RawMesh, Tagged, tagged_by_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +73,20 @@ def from_dolfinx(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> 
 
     raw.side_nodes = _reference_nodes(domain)[3 + 2 * (degree - 1) : 3 * degree, 0]
     if cell_tags is not None:
-        raw.regions = tagged_by_value(*_gathered(domain, cell_tags.values, cell[cell_tags.indices]))
+        raw.regions = _groups(domain, cell_tags.values, cell[cell_tags.indices])
     if facet_tags is not None:
         domain.topology.create_connectivity(2, 1)
         pairs = np.zeros((facet_tags.indices.max(initial=0) + 1, 2), dtype=np.int64)
         facets = domain.topology.connectivity(2, 1).array.reshape(-1, 3)
         pairs[facets[facets < len(pairs)]] = local_nodes[:, SIDES][facets < len(pairs)]
-        raw.curves = tagged_by_value(*_gathered(domain, facet_tags.values, pairs[facet_tags.indices]))
+        raw.curves = _groups(domain, facet_tags.values, pairs[facet_tags.indices])
     a, b, c = raw.points[local_nodes[:, :3].T]
     return Imported(domain, assemble(raw, "the DOLFINx mesh"), cell, cross(b - a, c - a) < 0)
+
+
+def _groups(domain: Any, tags: Ints, members: Ints) -> list[Tagged]:
+    tags, members = _gathered(domain, tags, members)
+    return tagged_by_value(tags, members)
 
 
 def _gathered(domain: Any, *arrays: np.ndarray) -> list[np.ndarray]:

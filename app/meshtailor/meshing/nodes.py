@@ -26,7 +26,7 @@ def reference_nodes(dim: int, degree: int) -> Floats:
 
 def cell_nodes(mesh: Mesh, degree: int) -> Ints:
     """The numbering of `lagrange_nodes`, without the points."""
-    cells = mesh.cells.astype(np.int64, copy=False)
+    cells: Ints = mesh.cells.astype(np.int64, copy=False)
     if degree == 1:
         return cells
     parts, count, inner = [cells], len(mesh.points), degree - 1

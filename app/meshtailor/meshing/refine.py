@@ -5,6 +5,7 @@ their parents.
 """
 
 from dataclasses import replace
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from meshtailor.errors import SolveError
 from meshtailor.fields import Bools, Ints
 from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mapping import angle_between, cell_map, cross, edge_map, format_point, side_lengths
-from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
+from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
 from meshtailor.meshing.topology import joints, topology
 from meshtailor.meshing.untangle import SOUND, folded_cells, untangled
 
@@ -53,7 +54,11 @@ def bisect_edges(mesh: TriangleMesh, edges: Ints) -> tuple[TriangleMesh, Ints]:
     return _cut(mesh, edges, _longest_sides(mesh))[:2]
 
 
-def refine_uniformly[M: (TriangleMesh, IntervalMesh)](mesh: M) -> tuple[M, Ints]:
+@overload
+def refine_uniformly(mesh: TriangleMesh) -> tuple[TriangleMesh, Ints]: ...
+@overload
+def refine_uniformly(mesh: IntervalMesh) -> tuple[IntervalMesh, Ints]: ...
+def refine_uniformly(mesh: Mesh) -> tuple[Mesh, Ints]:
     """Cut every triangle into four like it, or every interval in two. Returns the parents too."""
     children = 2**mesh.dim
     check_cell_count(children * len(mesh.regions), "refinement")

@@ -87,7 +87,7 @@ def _switches(mesh: TriangleMesh, rows: Ints, predicate: Predicate) -> list[tupl
     found = _bisected(mesh, rows[inside[first]], samples[step[first]], samples[step[first] + 1], predicate)
     if len(inside) > _MOST_SWITCHES:
         raise InputError(f"`where` switches more than {_MOST_SWITCHES} times along the boundary")
-    rows, s = rows[np.concatenate([beside, inside])], np.concatenate([end, found])
+    rows, s = rows[np.concatenate([beside, inside])], np.concatenate([end.astype(float), found])
     points = edge_map(mesh, s[:, None], rows)[0][..., 0].T
     start, stop = mesh.edge_parameters[rows].T
     return list(zip(mesh.edge_labels[rows].tolist(), points, start + s * (stop - start), strict=True))

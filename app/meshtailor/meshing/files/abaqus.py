@@ -33,6 +33,8 @@ _LINE_ELEMENT = re.compile(r"[TR][23]D([23])|B[23]([123])|DC1D([23])")
 _POINT_ELEMENT = re.compile(r"MASS|ROTARYI|SPRING1|DASHPOT1|HEATCAP")
 #: Keywords that make or move nodes and elements in ways that are not followed here.
 _UNSUPPORTED = ("include", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
+#: The share of unused nodes beyond which elements are taken to be missing.
+_SPARE_NODES = 0.1
 
 
 class _Card(NamedTuple):
@@ -67,10 +69,22 @@ def read_abaqus(data: bytes, path: Path) -> RawMesh:
         for card in sorted(own, key=lambda card: card.keyword not in ("node", "element", "nset", "elset")):
             _add_sets(model, instance, card)
     raw = _raw_mesh(model)
-    # Nothing marks the end of a flat file, but one cut short in its elements leaves nodes unused.
-    if cards[-1].keyword == "element" and (unused := len(raw.points) - len(np.unique(raw.cells))):
-        warn(f"{path} ends in its elements with {unused} nodes unused; check that it is not truncated")
+    _check_ending(cards, raw, path)
     return raw
+
+
+def _check_ending(cards: list[_Card], raw: RawMesh, path: Path) -> None:
+    """Nothing marks the end of a flat file, so look for the signs of one that was cut short."""
+    keywords = [card.keyword for card in cards]
+    unused = len(raw.points) - len(np.unique(raw.cells))
+    if "part" in keywords and "instance" not in keywords:
+        warn(f"{path} has a part but no instance of it; check that it is not truncated")
+    elif keywords[-1] == "element" and unused > max(_SPARE_NODES * len(raw.points), 3):
+        raise truncated(f"it ends in its elements, and {unused} of {len(raw.points)} nodes are in none")
+    elif keywords[-1] == "element" and (unused or not cards[-1].body.endswith("\n")):
+        warn(
+            f"{path} ends in its elements, within a line or with nodes unused; check that it is not truncated"
+        )
 
 
 def _cards(text: str) -> Iterator[_Card]:

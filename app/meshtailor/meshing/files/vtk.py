@@ -30,6 +30,9 @@ def read_vtk(data: bytes, path: Path) -> RawMesh:
         if max(map(int, counts.split())) > len(data):
             raise truncated(f"it is too short for the {keyword.decode()} that it declares")
     mesh = _by_meshio("vtk", data)
+    declared = re.search(rb"^CELL_TYPES +(\d{1,30})", data, re.MULTILINE)
+    if declared and int(declared[1]) != sum(map(len, mesh.cells)):
+        raise truncated("it has fewer CELL_TYPES than it declares")
     if re.search(rb"^CELL_DATA\b", data, re.MULTILINE) and not mesh.cell_data:
         raise truncated("its CELL_DATA holds no array")
     return _raw_mesh(mesh, path)

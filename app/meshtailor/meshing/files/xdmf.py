@@ -159,7 +159,7 @@ def _values(parent: Element, path: Path) -> np.ndarray:
         item.get("Format", "XML"),
     )
     if storage == "XML":
-        values = parse_numbers(item.text or "", what)
+        values: np.ndarray = parse_numbers(item.text or "", what)
         if item.get("DataType", item.get("NumberType", "")) in ("Int", "UInt"):
             values = integers(values)
     elif storage == "HDF":
