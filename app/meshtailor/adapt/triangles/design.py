@@ -23,8 +23,11 @@ from meshtailor.meshing.refine import bisect
 
 #: The ratio of one layer to the next. Triangles get too flat at the ratios that are best in 1D.
 GRADING = 0.4
-#: A layer's cells have this share of the error of the tip that they replace, and this decay a degree.
-RING_SHARE, RING_DECAY = 0.3, 0.3
+#: A layer's error over that of the tip that it is cut from, at strength 1, and its decay a degree.
+RING_SHARE, RING_DECAY = 0.45, 0.3
+#: A tip's squared error counts this many times. Layers are cheap, the estimate is least sure there,
+#: and corners are where users ask for point values.
+TIP_WEIGHT = 30
 #: The most bisections of a cell, and the most degrees that it gains, in one step.
 MAX_ROUNDS, MAX_RISE = 2, 3
 #: The share of unknowns that conformity adds when a cell is bisected.
@@ -105,7 +108,9 @@ def design_step(grid: Grid, survey: Survey, points: Singularities, freedom: Free
     """The next grid, which would have the error `aim` if no cell had to change too much at once."""
     mesh, degrees, orders = grid.mesh, grid.degrees, freedom.orders
     in_tip, possible = points.touching(mesh) & freedom.splits, possible_rounds(mesh) * freedom.splits
-    table = _forecast(grid, survey, in_tip, possible == 0, aim)
+    table = _forecast(grid, survey, in_tip, points.strengths(mesh)[in_tip])
+    # An error that nothing may reduce is allowed for, or all other cells would be refined to make up for it.
+    aim = max(aim, 1.1 * float(np.linalg.norm(table[possible == 0, -1])))
     least = np.where(in_tip | freedom.lowers, freedom.lowest, degrees)
     table[freedom.choices < least[:, None]] = np.inf
     design = optimal_design(table, freedom.costs, aim, 2, orders, np.where(possible == 0, 1.0, 0.0))
@@ -130,20 +135,27 @@ def design_step(grid: Grid, survey: Survey, points: Singularities, freedom: Free
     table = table[origin] * shrinkage[:, None] * factors
     # A tip keeps its degree, so that its strength can be measured.
     kept = degrees[origin[is_tip]].clip(2).clip(freedom.lowest, freedom.highest)
-    table[is_tip] = np.where(freedom.choices == kept[:, None], table[is_tip] / RING_SHARE, np.inf)
+    table[is_tip] = np.where(
+        freedom.choices == kept[:, None],
+        table[is_tip] / _ring_shares(points.strengths(layered.mesh)[is_tip, None]),
+        np.inf,
+    )
     chosen = _degrees_for(table, freedom, design.multiplier, aim)
     return Grid(layered.mesh, np.where(was_tip, chosen, np.minimum(chosen, degrees[origin] + MAX_RISE)))
 
 
-def _forecast(grid: Grid, survey: Survey, in_tip: Bools, stuck: Bools, aim: float) -> Floats:
+def _forecast(grid: Grid, survey: Survey, in_tip: Bools, strengths: Floats) -> Floats:
     """Each cell's error at each degree. A cell of a tip stands for the first layer that will be cut from it."""
-    table, decays = survey.by_degree.copy(), np.full(in_tip.sum(), RING_DECAY)
+    table, errors = survey.by_degree.copy(), _ring_shares(strengths) * survey.errors[in_tip]
     table[in_tip] = errors_by_degree(
-        RING_SHARE * survey.errors[in_tip], grid.degrees[in_tip], decays, table.shape[1]
+        errors, grid.degrees[in_tip], np.full(len(errors), RING_DECAY), table.shape[1]
     )
-    # An error that nothing may reduce is scaled down, or all other cells would be refined to make up for it.
-    table[stuck] /= np.maximum(table[stuck, -1:] * np.sqrt(2 * stuck.sum()) / aim, 1)
     return table
+
+
+def _ring_shares(strengths: Floats) -> Floats:
+    """The error of a layer over that of the tip that it is cut from. The stronger a singularity, the more stays inside."""
+    return RING_SHARE * np.minimum(strengths, 1.0)
 
 
 def _whole_rounds(table: Floats, design: Design, freedom: Freedom) -> Ints:
@@ -195,7 +207,7 @@ def _layer_counts(grid: Grid, survey: Survey, points: Singularities, price: floa
     room = most_layers(mesh, 1 / GRADING)
     counts = {}
     for vertex, tip in points.tips.items():
-        saving = price * squares[vertex] * (1 - GRADING ** (2 * tip.strength))
+        saving = TIP_WEIGHT * price * squares[vertex] * (1 - GRADING ** (2 * tip.strength))
         needed = layers_needed(np.sqrt(saving / costs[vertex]), tip.strength, GRADING)
         counts[vertex] = min(int(needed), _trusted_layers(tip), int(room[vertex]))
     return {vertex: count for vertex, count in counts.items() if count}

@@ -18,6 +18,8 @@ LANDING = 0.88
 REDUCTION, FIXED_DEGREE_REDUCTION = 12.0, 3.0
 #: Within this factor of the tolerance, steps only refine: those that also coarsen circle above it.
 FINISH = 2.0
+#: They also do once the error has risen this often.
+SETBACKS = 3
 
 
 class Method(Protocol):
@@ -32,6 +34,7 @@ class Optimal:
 
     def __init__(self, freedom: Freedom, tolerance: float | None) -> None:
         self._freedom, self._tolerance = freedom, tolerance
+        self._errors: list[float] = []
         self._reduction = (
             REDUCTION
             if freedom.lowest < freedom.highest
@@ -40,6 +43,7 @@ class Optimal:
 
     def aim(self, step: Step) -> float:
         error = step.survey.error
+        self._errors.append(error)
         if self._tolerance is None:
             return error / self._reduction
         excess = error / (LANDING * self._tolerance)
@@ -47,7 +51,8 @@ class Optimal:
 
     def next_grid(self, step: Step, points: Singularities, aim: float) -> Grid:
         error, freedom = step.survey.error, self._freedom
-        lowers = freedom.lowers and error > FINISH * (self._tolerance or 0.0)
+        setbacks = np.sum(np.diff(self._errors) > 0)
+        lowers = freedom.lowers and error > FINISH * (self._tolerance or 0.0) and bool(setbacks < SETBACKS)
         return design_step(step.grid, step.survey, points, replace(freedom, lowers=lowers), aim)
 
 

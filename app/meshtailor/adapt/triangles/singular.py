@@ -8,12 +8,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from meshtailor.adapt.triangles.survey import steadied
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.hp.triangles.estimate import Indicators
 from meshtailor.hp.triangles.space import ENRICHMENT
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.pinning import nearest_vertex
-from meshtailor.meshing.topology import corner_vertices
+from meshtailor.meshing.topology import corner_vertices, topology
 
 #: A vertex is suspected if this share of the highest degrees' gradient sits at it, rather than at
 #: the other corners of its cells: less is asked where labels meet.
@@ -29,6 +30,8 @@ REGULAR_SHARE = 0.8
 STRONG, WEAKEST = 1.6, 3.0
 #: A tip with less than this share of a cell's mean squared error is not looked for.
 NEGLIGIBLE = 0.01
+#: The material jumps across an edge if it changes by this factor.
+JUMP = 3.0
 #: A cleared vertex is suspected again once h/p² has fallen by this factor.
 SECOND_LOOK = 6.0
 #: The factor by which h/p² must fall between two solves for a measurement.
@@ -56,6 +59,24 @@ def round_vertices(mesh: TriangleMesh, values: Floats) -> Floats:
     """For each vertex, the sum over its cells of values (cells,), or of values (cells, 3) by corner."""
     weights = np.repeat(values, 3) if values.ndim == 1 else values.ravel()
     return np.bincount(mesh.cells.ravel(), weights, len(mesh.points))
+
+
+def _junctions(mesh: TriangleMesh, stiffness: Floats) -> tuple[Bools, Floats]:
+    """The vertices where labels meet or a jump of the material turns, and the least strength to expect at each.
+
+    That strength is the one of a checkerboard with the same contrast (Kellogg).
+    """
+    links, count = topology(mesh), len(mesh.points)
+    contrasts = np.abs(np.log(np.divide(*stiffness[links.edge_cells.T]))) * ~links.on_boundary
+    jumps = contrasts > np.log(JUMP)
+    ends = links.edges[jumps]
+    directions = np.subtract(*mesh.points[ends.T]) @ np.array([1, 1j])
+    turns, largest = np.zeros(count, dtype=complex), np.zeros(count)
+    np.add.at(turns, ends, (directions / np.abs(directions))[:, None] * [1, -1])
+    np.maximum.at(largest, ends, contrasts[jumps, None])
+    corners = (np.abs(turns) > 0.5) | (np.bincount(ends.ravel(), minlength=count) > 2)
+    corners[corner_vertices(mesh)] = True
+    return corners, steadied(np.clip(4 / np.pi * np.arctan(np.exp(-largest / 2)), 0.1, FIRST_STRENGTH))
 
 
 def _suspects(mesh: TriangleMesh, found: Indicators, decays: Floats, corners: Bools) -> Bools:
@@ -88,13 +109,12 @@ class Singularities:
         gains = np.sqrt(round_vertices(mesh, found.gains**2))
         around = round_vertices(mesh, degrees) / round_vertices(mesh, np.ones(len(degrees)))
         reaches = np.sqrt(round_vertices(mesh, mesh.areas)) / (around + 0.5) ** 2
-        corners = np.zeros(len(mesh.points), dtype=bool)
-        corners[corner_vertices(mesh)] = True
+        corners, guesses = _junctions(mesh, found.stiffness)
         watched, self.watched = self.watched, {}
         for vertex in np.flatnonzero(_suspects(mesh, found, decays, corners)).tolist():
             if vertex in self.tips or SECOND_LOOK * reaches[vertex] > self.cleared.get(vertex, np.inf):
                 continue
-            tip = watched.get(vertex, Tip())
+            tip = watched.get(vertex, Tip(float(guesses[vertex])))
             if not corners[vertex]:
                 tip = _measured(tip, reaches[vertex], around[vertex], gains[vertex])
             is_tip = corners[vertex] or (tip.settled and tip.strength < STRONG)

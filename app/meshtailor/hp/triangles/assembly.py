@@ -102,18 +102,20 @@ class Assembly:
         with collectively(comm):
             facts = [self._add(batch, accuracy / np.sqrt(len(degrees))) for batch in self.batches]
         #: For each cell: the errors from data left out and from its quadrature, and its `Scales`.
-        self.unseen, self.doubt, self.stiffness, self.gauge = self.by_cell(facts, 4)
+        self.unseen, self.doubt, self.drift, self.stiffness, self.gauge = self.by_cell(facts, 5)
         self.boundary = assemble_boundary(self.space, equation, self.stiffness, self.gauge, accuracy)
         self.floating_parts = equation.floating_parts(mesh)
+        #: The net load on each floating part, as each solve so far found it.
+        self.net_loads: list[Floats] = []
 
     def _add(self, batch: Batch, accuracy: float) -> Floats:
         local, matrices = batch.layout, batch.matrices()[0]
-        loads, unseen, doubt = batch.loads(self.simplices, accuracy)
+        loads, errors = batch.loads(self.simplices, accuracy)
         numbers, signs = self.space.cell_unknowns(batch.cells)
         own, bubbles = slice(local.own_skeleton), slice(local.skeleton, local.skeleton + local.own_bubbles)
         self.own.append(condense(batch, matrices, loads, numbers[:, own], signs[:, own], bubbles))
         self.enriched.append(condense(batch, matrices, loads, numbers, signs, slice(local.skeleton, None)))
-        return np.stack([unseen, doubt, batch.scales.stiffness, batch.scales.gauge])
+        return np.vstack([errors, batch.scales.stiffness, batch.scales.gauge])
 
     def by_cell(self, parts: list[Floats], *leading: int) -> Floats:
         """Join one array for each batch into one of shape (*leading, cells)."""
@@ -128,9 +130,10 @@ class Assembly:
         space, floating = self.space, self._floating()
         start, free = self.boundary.values * active, active & ~self.boundary.held
         options = self.equation.problem.solver
-        skeleton = self.system(level).solve(
+        skeleton, net = self.system(level).solve(
             start, free, floating, self._units(), _KINDS[self.character], options
         )
+        self.net_loads.append(net)
         if len(floating.hats):
             totals = self.by_cell([part.batch.totals(part.modes(skeleton)[-1]) for part in level])
             areas = self.by_cell(

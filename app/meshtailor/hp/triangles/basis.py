@@ -59,7 +59,7 @@ def barycentric(points: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Rule:
-    """A quadrature rule for the mean, under which the modes up to one degree more are orthonormal."""
+    """A quadrature rule for the mean, with the modes at its points."""
 
     points: Floats  # (q, dim)
     weights: Floats  # (q,), with sum 1
@@ -70,9 +70,16 @@ class Rule:
 
 
 @cache
-def rule(degree: int, dim: int = 2) -> Rule:
-    """The rule for products of polynomials of this degree, with a little to spare."""
-    points, weights = basix.make_quadrature(_CELLS[dim], 2 * degree + (2 if dim == 2 else 6))
+def rule(degree: int, dim: int = 2, lopsided: bool = False) -> Rule:
+    """The rule for products of polynomials of this degree, with a little to spare.
+
+    A `lopsided` one has no point on a line of symmetry of the triangle, where data may be infinite.
+    """
+    if lopsided and dim == 2:
+        exactness = 4 * (degree // 2) + 3  # an even number of points each way
+        points, weights = basix.make_quadrature(_CELLS[dim], exactness, basix.QuadratureType.gauss_jacobi)
+    else:
+        points, weights = basix.make_quadrature(_CELLS[dim], 2 * degree + (2 if dim == 2 else 6))
     weights = weights / weights.sum()
     modes = mode_values(degree, points)
     return Rule(points, weights, barycentric(points), modes, np.ascontiguousarray((modes * weights).T))

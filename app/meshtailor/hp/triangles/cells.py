@@ -101,15 +101,15 @@ class Batch:
             matrices[:, rows[:, None], columns] += block.reshape(-1, len(columns), len(rows)).swapaxes(1, 2)
         return matrices, None
 
-    def loads(self, simplices: Simplices, accuracy: float) -> tuple[Floats, Floats, Floats]:
-        """Load vectors (cells, shapes), and two errors for each cell, in the norm of the solution.
+    def loads(self, simplices: Simplices, accuracy: float) -> tuple[Floats, Floats]:
+        """Load vectors (cells, shapes), and three errors (3, cells) in the norm of the solution.
 
         The first is caused by the part of the load that the enriched space cannot feel, and the
-        second by quadrature, which aims at `accuracy`.
+        second by quadrature, which aims at `accuracy`. The third is the source's `Projection.drift`.
         """
         equation, scales, count = self.equation, self.scales, len(self.cells)
         moments = np.zeros((equation.components, count, mode_count(self.enriched)))
-        unseen, doubt = np.zeros((2, count))
+        unseen, doubt, drift = errors = np.zeros((3, count))
         if not equation.source.is_zero:
             wavenumber = WAVENUMBER * self.enriched
             stiffness = np.sqrt(
@@ -120,6 +120,7 @@ class Batch:
             moments[..., : source.modes.shape[-1]] += source.modes * self.areas[:, None]
             unseen += source.beyond(self.enriched - 2) * weight / wavenumber
             doubt += source.doubt * weight / wavenumber
+            drift += source.drift * weight
         if equation.source_flux is not None:
             weight = np.sqrt(self.areas) * scales.gauge / scales.stiffness
             flux = self._project(equation.source_flux, simplices, 0, accuracy / weight, True)
@@ -134,7 +135,7 @@ class Batch:
         for field, moment in enumerate(moments):
             chosen = self.layout.fields == field
             loads[:, chosen] = moment @ self.layout.modes[chosen].T
-        return loads, unseen, doubt
+        return loads, errors
 
     def _chords(self) -> Floats:
         """The Jacobians (2, 2, cells) of the cells with straight sides."""
@@ -161,7 +162,7 @@ class Batch:
             return stacked(np.einsum("abcq,ibcq->iacq", piola, values.reshape(-1, *x.shape)))
 
         if field.piecewise_constant and not self.curved:
-            return Projection(sample(np.arange(len(self.cells)), CENTRE), *np.zeros((2, len(self.cells))))
+            return Projection.exact(sample(np.arange(len(self.cells)), CENTRE))
         return project(
             sample, simplices[self.cells], self.enriched, order, accuracy, not field.piecewise_constant
         )

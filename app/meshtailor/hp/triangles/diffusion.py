@@ -6,7 +6,7 @@ from meshtailor.fields import Bools, Checked, Floats, Ints
 from meshtailor.hp.triangles.equation import Character, Equation, Scales, Term, given_load
 from meshtailor.meshing.mapping import determinant
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.physics.diffusion.checks import check_balance, floating_parts
+from meshtailor.physics.diffusion.checks import check_balance, floating_parts, load_balance, refuse_imbalance
 from meshtailor.problem import Diffusion
 
 #: Beyond this ratio of principal conductivities, errors travel far along the stronger direction.
@@ -67,6 +67,12 @@ class DiffusionEquation(Equation):
 
     def flux(self, x: Floats, regions: Ints, values: Floats, gradients: Floats) -> Floats:
         return (self._tensor(x, regions) * gradients).sum(axis=1)[None]
+
+    def check_net_loads(self, mesh: TriangleMesh, parts: Ints, rough: Floats, fine: Floats) -> None:
+        if self._velocity is not None:
+            refuse_imbalance(
+                mesh, parts, fine, load_balance(mesh, self.problem, parts)[1] + 3 * np.abs(fine - rough)
+            )
 
     def floating_parts(self, mesh: TriangleMesh) -> Ints:
         return floating_parts(mesh, self.problem)

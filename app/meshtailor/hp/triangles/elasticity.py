@@ -6,12 +6,14 @@ of `physics.elasticity.material`. The error is measured in the H¹ seminorm of u
 
 import numpy as np
 
+from meshtailor.errors import InputError
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.hp.triangles.basis import rule
 from meshtailor.hp.triangles.equation import Character, EdgeLoad, Equation, Scales, Term, given_load
 from meshtailor.meshing.mapping import cell_map
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.physics.elasticity import material
+from meshtailor.physics.elasticity.body import _check_loads as check_loads
 from meshtailor.physics.elasticity.enclosures import find_enclosures
 from meshtailor.physics.elasticity.supports import check_supports
 from meshtailor.problem import Elasticity, PressureLoad
@@ -27,9 +29,15 @@ class ElasticEquation(Equation):
 
     def __init__(self, mesh: TriangleMesh, problem: Elasticity) -> None:
         check_supports(mesh, problem)
+        check_loads(mesh, problem)
         self.problem, self._mixed = problem, problem.element != "displacement"
         self.drops = (0, 0, 1) if self._mixed else (0, 0)
         ratios = self._ratios(mesh)
+        if not self._mixed and np.isinf(ratios).any():
+            raise InputError(
+                "elasticity.element = 'displacement' cannot describe an incompressible material "
+                "(poisson = 0.5); name no element, or 'taylor-hood'"
+            )
         self._shift = material.shift_for(float(ratios.min()))
         self._may_float = bool(np.isinf(ratios).any() and (self._enclosed_parts(mesh) >= 0).any())
         self.source, self.source_flux = problem.body_force, problem.source_stress

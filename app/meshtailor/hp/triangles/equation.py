@@ -98,6 +98,10 @@ class Equation(ABC):
     def flux(self, x: Floats, regions: Ints, values: Floats, gradients: Floats) -> Floats:
         """a∇u or σ, (components, 2, cells, q), from the fields and their gradients (fields, 2, cells, q)."""
 
+    def check_net_loads(self, mesh: TriangleMesh, parts: Ints, rough: Floats, fine: Floats) -> None:
+        """Refuse an imbalance that only a solve reveals, given what a rough and a fine one found."""
+        return
+
     def cuts(self, mesh: TriangleMesh) -> Bools | None:
         """The edges across which a pressure may jump."""
         return None

@@ -20,6 +20,8 @@ from meshtailor.parallel import collectively
 SWEEPS = 6
 #: Rounding leaves an error of about this many times ε p |u| in a cell of degree p.
 ROUNDINGS = 10
+#: The error from the load that quadrature misses on a singular line, over what its last level found.
+DRIFTS_LEFT = 8.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Indicators:
     spectra: Floats
     #: (cells, 3): the squared gradient at the corners of the enriched solution's highest degrees.
     corner_densities: Floats
+    #: The typical conductivity or shear modulus of each cell.
+    stiffness: Floats
     #: The norm of the enriched solution with what it cannot feel, and the error that rounding leaves.
     norm: float
     noise: float
@@ -73,13 +77,16 @@ def indicators(assembly: Assembly, skeleton: Floats, modes: list[Floats]) -> Ind
         for total, vector in ((gains, block.gather(better - skeleton)), (squares, block.gather(better))):
             energies = np.einsum("ni,nij,nj->n", vector, block.matrices, vector)
             np.add.at(total, owners(assembly.mesh, rows), energies.clip(0))
+    drifts = np.abs(assembly.drift)
+    missing = DRIFTS_LEFT * abs(assembly.drift.sum()) * np.sqrt(drifts / (drifts.sum() or 1.0))
     unseen = assembly.unseen**2 + boundary.unseen
     return Indicators(
         gains=np.sqrt(gains),
         unseen=np.sqrt(unseen),
-        doubts=np.hypot(assembly.doubt, materials),
+        doubts=np.sqrt(assembly.doubt**2 + materials**2 + missing**2),
         spectra=table[7:].T,
         corner_densities=table[4:7].T,
+        stiffness=assembly.stiffness,
         norm=float(np.sqrt(squares.sum() + unseen.sum())),
         noise=float(ROUNDINGS * EPSILON * np.linalg.norm(sizes)),
         solves=0 if is_local else 1,

@@ -7,11 +7,12 @@ between the levels measure the part of it that the mesh cannot feel.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from meshtailor.fields import Bools, Floats, Ints
-from meshtailor.hp.triangles.basis import CHILDREN, CORNERS, mode_count, restriction, rule
+from meshtailor.hp.triangles.basis import CHILDREN, CORNERS, Rule, mode_count, restriction, rule
 from meshtailor.meshing.mapping import bounds
 from meshtailor.meshing.mesh import TriangleMesh
 
@@ -26,6 +27,9 @@ CUT_BUDGET = 8000
 DEEPEST = 36
 #: No more than this accuracy, relative to the data itself, is asked for.
 ROUNDING = 1e-13
+#: A load whose doubt is this share of its size is a spike. Along a line their errors add up with
+#: one sign, so each is allowed only a share of the error.
+SPIKE, SPIKE_SHARE = 0.15, 0.01
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -78,6 +82,18 @@ class Projection:
     rest: Floats
     #: The likely error of the modes.
     doubt: Floats
+    #: Where the cutting had to stop, what its last level added to the mean. It has a sign, and
+    #: adds up along a line on which the data is infinite.
+    drift: Floats
+
+    @staticmethod
+    def exact(modes: Floats) -> "Projection":
+        """Of data that these modes are all of."""
+        return Projection(modes, *np.zeros((3, modes.shape[1])))
+
+    def put(self, at: Ints | Bools, other: "Projection") -> None:
+        self.modes[:, at], self.rest[at] = other.modes, other.rest
+        self.doubt[at], self.drift[at] = other.doubt, other.drift
 
     def beyond(self, degree: int, dim: int = 2) -> Floats:
         """The size of all that is not a polynomial of this degree."""
@@ -98,50 +114,63 @@ def project(
     known to have no hidden feature.
     """
     dim, count = simplices.dim, len(simplices.spans)
-    quadrature = rule(degree, dim)
+    quadrature = rule(degree, dim, lopsided=True)
     forced = simplices.probe_depths(len(quadrature.weights)) * probe
     items, corners = np.arange(count), np.broadcast_to(CORNERS[dim], (count, dim + 1, dim))
     levels = []
     while len(items):
         depth = len(levels)
         cut = forced[items] > depth
-        tried, fit = np.flatnonzero(~cut), None
+        tried, stopped, fit = np.flatnonzero(~cut), np.zeros(len(items), dtype=bool), None
         if len(tried):
             points = quadrature.barycentric @ corners[tried] if depth else quadrature.points
-            fit, size = _fit(sample(items[tried], points), degree, dim)
+            fit, size = _fit(sample(items[tried], points), quadrature, degree)
             allowed = accuracy[items[tried]] * 2.0 ** (depth * (dim - 0.5))
+            allowed[(fit.doubt > SPIKE * size) & (order < 0)] *= SPIKE_SHARE
             failed = tried[fit.doubt > np.maximum(allowed, ROUNDING * size)]
             cut[failed] = simplices.affordable(items[failed], depth)
-        levels.append((cut, tried, fit))
+            stopped[failed] = ~cut[failed]
+        levels.append(_Level(cut, stopped, tried, fit))
         items = np.repeat(items[cut], 2**dim)
         corners = (CHILDREN[dim] @ corners[cut, None]).reshape(-1, dim + 1, dim)
+    return _summed_up(levels, degree, dim, order)
 
-    result = levels.pop()[2]
-    for cut, tried, fit in reversed(levels):
-        assert result is not None
-        merged = _merge(result, degree, dim, order)
-        result = Projection(
-            np.empty((len(merged.modes), len(cut), len(quadrature.modes))), *np.empty((2, len(cut)))
-        )
-        for at, part in ((tried, fit), (cut, merged)):
-            if part is not None:
-                result.modes[:, at], result.rest[at], result.doubt[at] = part.modes, part.rest, part.doubt
+
+@dataclass(frozen=True)
+class _Level:
+    """The pieces after some number of halvings: those that were cut, that should have been, and that were fitted."""
+
+    cut: Bools
+    stopped: Bools
+    tried: Ints
+    fit: Projection | None
+
+
+def _summed_up(levels: list[_Level], degree: int, dim: int, order: float) -> Projection:
+    result = levels[-1].fit
     assert result is not None
+    for below, level in pairwise(reversed(levels)):
+        merged = _merge(result, degree, dim, order)
+        result = Projection.exact(np.zeros((len(merged.modes), len(level.cut), merged.modes.shape[-1])))
+        if level.fit is not None:
+            result.put(level.tried, level.fit)
+        last = below.stopped.reshape(-1, 2**dim).any(axis=1) & (result.rest[level.cut] > 0)
+        merged.drift[last] = (merged.modes[:, last, 0] - result.modes[:, level.cut, 0][:, last]).sum(axis=0)
+        result.put(level.cut, merged)
     return result
 
 
-def _fit(values: Floats, degree: int, dim: int) -> tuple[Projection, Floats]:
+def _fit(values: Floats, quadrature: Rule, degree: int) -> tuple[Projection, Floats]:
     """The projection by one rule, and the root mean square of the data."""
-    quadrature = rule(degree, dim)
     flat = np.reshape(values, (-1, values.shape[-1]))
     modes = flat @ quadrature.analysis
     misfit = flat - modes @ quadrature.modes
     rest = ((misfit * misfit) @ quadrature.weights).reshape(values.shape[:2]).sum(axis=0)
     modes = modes.reshape(*values.shape[:2], -1)
-    upper = _squares(modes[..., mode_count(degree // 2, dim) :]) + rest
+    upper = _squares(modes[..., mode_count(degree // 2, quadrature.points.shape[1]) :]) + rest
     # The rule is exact far beyond the degree of the rest, so carry on the decay that led to it.
     doubt = rest / np.sqrt(np.maximum(upper, 1e-300))
-    return Projection(modes, np.sqrt(rest), doubt), np.sqrt(_squares(modes) + rest)
+    return Projection(modes, np.sqrt(rest), doubt, np.zeros(len(rest))), np.sqrt(_squares(modes) + rest)
 
 
 def _merge(children: Projection, degree: int, dim: int, order: float) -> Projection:
@@ -152,7 +181,7 @@ def _merge(children: Projection, degree: int, dim: int, order: float) -> Project
     detail = _squares(fine - modes @ down)
     rest = (detail + 4.0**order * (children.rest**2).reshape(-1, each).sum(axis=1)) / each
     doubt = np.sqrt((children.doubt**2).reshape(-1, each).sum(axis=1)) / each
-    return Projection(modes, np.sqrt(rest), doubt)
+    return Projection(modes, np.sqrt(rest), doubt, children.drift.reshape(-1, each).mean(axis=1))
 
 
 def _squares(modes: Floats) -> Floats:

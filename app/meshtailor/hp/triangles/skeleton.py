@@ -88,8 +88,8 @@ class System:
         units: Floats,
         kind: Kind,
         options: SolverOptions,
-    ) -> Floats:
-        """The solution that equals `start` where it is not `free`.
+    ) -> tuple[Floats, Floats]:
+        """The solution that equals `start` where it is not `free`, and the net load on each floating part.
 
         On a floating part, an even load takes up what quadrature leaves out of balance. `units` is 0 for the unknowns of u,
         and for those of a pressure a scale that makes their rows about as large.
@@ -101,12 +101,13 @@ class System:
         with self._factorised(free, units, kind, options) as solve:
             step = solve(load)
             if not len(pins):
-                return start + step
+                return start + step, np.zeros(0)
             # The parts are not coupled, so one solve gives the response of each to an even load.
             even = np.bincount(floating.hats, floating.areas, len(free))
             left = (load - self.apply(step))[pins]
-            even[floating.hats] *= (left / (even - self.apply(solve(even)))[pins])[floating.parts]
-            return start + solve(load - even)
+            densities = left / (even - self.apply(solve(even)))[pins]
+            even[floating.hats] *= densities[floating.parts]
+            return start + solve(load - even), densities * np.bincount(floating.parts, floating.areas)
 
     @contextmanager
     def _factorised(

@@ -21,6 +21,8 @@ from meshtailor.problem import Diffusion, Problem
 MAX_DEGREE = 20
 #: The accuracy of quadrature, relative to the load, for a solve outside an adaptive loop.
 LOAD_ACCURACY = 1e-10
+#: Below this relative error, a solve is good enough to judge the balance of loads.
+RESOLVED = 0.05
 
 
 def equation_of(mesh: TriangleMesh, problem: Problem) -> Equation:
@@ -48,7 +50,7 @@ def load_size(mesh: TriangleMesh, equation: Equation, comm: Comm) -> float:
     batches = batches_of(mesh, np.full(len(mesh.cells), equation.lowest_degree), equation, comm)
     with collectively(comm):
         for batch in batches:
-            loads, unseen, _ = batch.loads(simplices, np.inf)
+            loads, (unseen, _, _) = batch.loads(simplices, np.inf)
             felt = np.linalg.norm(loads, axis=1) * batch.scales.gauge / batch.scales.stiffness
             total += felt @ felt + unseen @ unseen
     return float(np.sqrt(comm.allreduce(total)))
@@ -61,7 +63,14 @@ def solve_and_estimate(
     assembly = Assembly(mesh, degrees, equation, comm, accuracy)
     skeleton = assembly.solve(assembly.own, assembly.space.own)
     modes = [part.modes(skeleton) for part in assembly.own]
-    return TriangleSolution(assembly, skeleton, modes), indicators(assembly, skeleton, modes)
+    found = indicators(assembly, skeleton, modes)
+    if (
+        found.solves
+        and assembly.floating_parts.max() >= 0
+        and np.linalg.norm(found.gains) < RESOLVED * found.norm
+    ):
+        equation.check_net_loads(mesh, assembly.floating_parts, *assembly.net_loads)
+    return TriangleSolution(assembly, skeleton, modes), found
 
 
 def solve_triangles(mesh: TriangleMesh, degrees: ArrayLike, problem: Problem, comm: Comm) -> TriangleSolution:
