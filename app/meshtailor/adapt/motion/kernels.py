@@ -1,6 +1,6 @@
 """The compiled stages of the error model: look up, differentiate, and add to the vertices.
 
-They pass a table (blocks, rows, LANES) in which each cell has one lane. A cell has the corners a, b, c
+They pass a table (blocks, rows, LANES) with one lane for each cell from `start`. A cell has the corners a, b, c
 and the sides f = b − a and g = c − a. Its centroid lies at (s, t) in an unmoved cell, its host.
 """
 
@@ -16,28 +16,34 @@ from meshtailor.physics.batch.lanes import LANES, load, splat, sqrt, store
 FX, FY, GX, GY, S, T = range(6)
 SLOPES, ERROR, PENALTY, AREA, DISTORTION, DOUBT, TERMS = 6, 12, 13, 14, 15, 16, 19
 _LONGEST_WALK = 2000
-_ON_SIDE = 1e-9
+#: In heights of the host.
+_ON_SIDE, _FAR = 1e-9, 1.0
 _OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _F3, _F2, _WALK = "f8[:, :, ::1]", "f8[:, ::1]", "i4[::1], i4[:, ::1], f8[:, ::1]"
 
 
-@njit(f"void({_F3}, {_F2}, {_F2}, {_WALK})", **_OPTIONS)
-def look_up(table: Floats, points: Floats, terms: Floats, hosts: Ints, links: Ints, maps: Floats) -> None:
+@njit(f"void({_F3}, i8, {_F2}, {_F2}, {_WALK})", **_OPTIONS)
+def look_up(
+    table: Floats, start: int, points: Floats, terms: Floats, hosts: Ints, links: Ints, maps: Floats
+) -> None:
     """Walk from each cell's last host to the present one, and copy the `terms` (fans, n) of its corners.
 
     `links` holds each cell's vertices, fans and neighbours (−1 beyond a wall), and `maps` the origin and
     matrix of the map to its reference cell.
     """
     n = terms.shape[1]
-    for cell in range(len(links)):
-        block, lane, host = cell // LANES, cell % LANES, np.uint32(hosts[cell])
+    for place in range(min(len(table) * LANES, len(links) - start)):
+        block, lane, cell = np.uint32(place // LANES), np.uint32(place % LANES), np.uint32(start + place)
+        host = np.uint32(hosts[cell])
         a, b, c = np.uint32(links[cell, 0]), np.uint32(links[cell, 1]), np.uint32(links[cell, 2])
         fx, fy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
         gx, gy = points[c, 0] - points[a, 0], points[c, 1] - points[a, 1]
         x, y = points[a, 0] + (fx + gx) * (1 / 3), points[a, 1] + (fy + gy) * (1 / 3)
-        for _ in range(_LONGEST_WALK):
+        for walked in range(_LONGEST_WALK):
             dx, dy = x - maps[host, 0], y - maps[host, 1]
             s, t = maps[host, 2] * dx + maps[host, 3] * dy, maps[host, 4] * dx + maps[host, 5] * dy
+            if min(s, t, 1 - s - t) >= -_ON_SIDE:
+                break
             beyond, ahead = -_ON_SIDE, -1
             for side in range(3):
                 depth = 1 - s - t if side == 0 else s if side == 1 else t
@@ -45,6 +51,10 @@ def look_up(table: Floats, points: Floats, terms: Floats, hosts: Ints, links: In
                     beyond, ahead = depth, links[host, 6 + side]
             if ahead < 0:
                 break
+            if not walked and beyond < -_FAR:  # a neighbour that has arrived is a better start
+                for side in range(3):
+                    if 0 <= links[cell, 6 + side] < cell:
+                        ahead = hosts[links[cell, 6 + side]]
             host = np.uint32(ahead)
         hosts[cell] = host
         table[block, FX, lane], table[block, FY, lane], table[block, S, lane] = fx, fy, s
@@ -172,12 +182,13 @@ def penalties(table: Floats, inverses: Floats, weight: float) -> None:
         store(table, at + GY, load(table, at + GY) + pyx * tx + pyy * ty)
 
 
-@njit(f"f8({_F3}, {_WALK}, {_F2})", **_OPTIONS)
-def collect(table: Floats, hosts: Ints, links: Ints, maps: Floats, slopes: Floats) -> float:
+@njit(f"f8({_F3}, i8, {_WALK}, {_F2})", **_OPTIONS)
+def collect(table: Floats, start: int, hosts: Ints, links: Ints, maps: Floats, slopes: Floats) -> float:
     """Add the derivatives to `slopes` (vertices, 2). The sum over the cells, or ∞ if one is not allowed."""
     total = 0.0
-    for cell in range(len(links)):
-        block, lane, host = cell // LANES, cell % LANES, np.uint32(hosts[cell])
+    for place in range(min(len(table) * LANES, len(links) - start)):
+        block, lane, cell = np.uint32(place // LANES), np.uint32(place % LANES), np.uint32(start + place)
+        host = np.uint32(hosts[cell])
         if not (
             table[block, AREA, lane] > SMALLEST_AREA and table[block, DISTORTION, lane] < LARGEST_DISTORTION
         ):

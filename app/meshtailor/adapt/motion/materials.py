@@ -1,5 +1,8 @@
 """The materials that a mesh is moved for: one given field, or random multiples of a mean."""
 
+from copy import copy
+from functools import cache
+from typing import Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -37,23 +40,30 @@ class Material:
 
 
 class Multiples:
-    """A mean material times some `rows` of a batch of factors."""
+    """A mean material times a batch of factors. `part` gives some rows, without evaluating them again."""
 
-    def __init__(self, mean: Material, factors: Factors, rows: slice) -> None:
-        self._mean, self._factors, self._rows = mean, factors, rows
+    def __init__(self, mean: Material, factors: Factors) -> None:
+        self._mean, self._at, self._gradient_at = mean, cache(factors.at), cache(factors.gradient_at)
         self._axes = tuple(range(1, 1 + len(mean.field.shape)))
+        #: The rows of the factors that this batch holds.
+        self.rows = range(len(factors))
 
     def __len__(self) -> int:
-        return len(range(len(self._factors))[self._rows])
+        return len(self.rows)
+
+    def part(self, start: int, count: int) -> Self:
+        part = copy(self)
+        part.rows = self.rows[start : start + count]
+        return part
 
     def at(self, sites: Sites) -> Floats:
-        return self._mean.at(sites) * self._spread(self._factors.at(sites))
+        return self._mean.at(sites) * self._spread(self._at(sites))
 
     def gradient_at(self, sites: Sites) -> Floats:
-        gradient = self._mean.at(sites)[..., None, :] * self._spread(self._factors.gradient_at(sites))
+        gradient = self._mean.at(sites)[..., None, :] * self._spread(self._gradient_at(sites))
         if not self._mean.field.piecewise_constant:
-            gradient += self._mean.gradient_at(sites) * self._spread(self._factors.at(sites)[:, None])
+            gradient += self._mean.gradient_at(sites) * self._spread(self._at(sites)[:, None])
         return gradient
 
     def _spread(self, values: Floats) -> Floats:
-        return np.expand_dims(values[self._rows], self._axes)
+        return np.expand_dims(values[self.rows.start : self.rows.stop], self._axes)

@@ -23,6 +23,8 @@ from meshtailor.physics.lagrange import lagrange_element, quadrature_rule, tabul
 
 #: The weight of the mean penalty, beside an error of 1 on the unmoved mesh.
 _PENALTY = 0.01
+#: Blocks of cells treated at once, so that their table stays in the cache.
+_BLOCKS = 80
 
 
 class ErrorModel:
@@ -49,7 +51,7 @@ class ErrorModel:
         The first call must be for no motion: it sets the unit of the error.
         """
         count, terms = len(u), self._at_fans(self._recovery(u), stiffness)
-        table = empty_lanes(-(-len(self._links) // LANES), kernels.DOUBT + 3 * terms.shape[2])
+        table = empty_lanes(min(len(self._metric), _BLOCKS), kernels.DOUBT + 3 * terms.shape[2])
         table[-1] = 0  # for the lanes beyond the last cell
         hosts = np.tile(np.arange(len(self._links), dtype=np.int32), (count, 1))
         units: list[float] = []
@@ -77,12 +79,16 @@ class ErrorModel:
         self, table: Floats, points: Floats, terms: Floats, hosts: Ints, scale: float | None, slopes: Floats
     ) -> float:
         """One sample's objective, with its gradient added to `slopes`. Without a `scale`, the bare error."""
-        kernels.look_up(table, points, terms, hosts, self._links, self._maps)
-        kernels.errors(
-            table, self._metric, self._directions, self._norms, self._work, 1 if scale is None else scale
-        )
-        kernels.penalties(table, self._inverses, _PENALTY / len(hosts) if scale else 0)
-        return kernels.collect(table, hosts, self._links, self._maps, slopes)
+        total, penalty = 0.0, _PENALTY / len(hosts) if scale else 0
+        walk, norms = (hosts, self._links, self._maps), (self._directions, self._norms, self._work)
+        for first in range(0, len(self._metric), _BLOCKS):
+            metric, inverses = self._metric[first : first + _BLOCKS], self._inverses[first : first + _BLOCKS]
+            part = table[: len(metric)]
+            kernels.look_up(part, first * LANES, points, terms, *walk)
+            kernels.errors(part, metric, *norms, 1.0 if scale is None else scale)
+            kernels.penalties(part, inverses, float(penalty))
+            total += kernels.collect(part, first * LANES, *walk, slopes)
+        return total
 
     def _at_fans(self, terms: Floats, stiffness: Floats) -> Floats:
         """The doubt, then each component's mean terms: (batch, fans, 1 + components·n).

@@ -9,8 +9,12 @@ from meshtailor.errors import SolveError
 from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
+from meshtailor.physics.batch.lanes import LANES
 from meshtailor.problem import Problem
 from meshtailor.solution import Factors
+
+#: Samples times cells that are moved together. Larger arrays fall out of the cache.
+_CELLS_AT_ONCE = 20_000
 
 
 class SampleMover:
@@ -27,31 +31,32 @@ class SampleMover:
 
     def move(self, factors: Factors) -> tuple[Floats, Floats]:
         """Points (batch, vertices, 2), NaN for a sample that fails, and edge parameters (batch, edges, 2)."""
-        sliding = self._strategy.sliding
+        sliding, materials = self._strategy.sliding, Multiples(self._mean, factors)
+        size = LANES * max(1, _CELLS_AT_ONCE // (LANES * len(self.mesh.cells)))
+        parts = [materials.part(start, size) for start in range(0, len(factors), size)]
         q, failed = np.zeros((len(factors), sliding.size)), np.zeros(len(factors), dtype=bool)
-        try:
-            q[:] = self._motions(factors, slice(None))
-        except SolveError:  # one sample must not take its batch with it
-            for i in range(len(factors)):
-                try:
-                    q[i] = self._motions(factors, slice(i, i + 1))[0]
-                except SolveError:
-                    failed[i] = True
+        while parts:
+            part = parts.pop()
+            try:
+                q[part.rows] = self._motions(part, factors)
+            except SolveError:  # one sample must not take its batch with it
+                failed[part.rows] = len(part) == 1
+                parts += [part.part(i, 1) for i in range(len(part)) if len(part) > 1]
         points = sliding.points(q)
         points[failed] = np.nan
         return points, sliding.edge_parameters(q)
 
     def moved_mesh(self, factors: Factors, index: int) -> TriangleMesh:
         """The mesh of one sample."""
-        return self._strategy.sliding.moved(self._motions(factors, slice(index, index + 1))[0])
+        sample = Multiples(self._mean, factors).part(index, 1)
+        return self._strategy.sliding.moved(self._motions(sample, factors)[0])
 
     def close(self) -> None:
         """Free the PETSc objects."""
         self._strategy.close()
 
-    def _motions(self, factors: Factors, rows: slice) -> Floats:
-        materials, indices = Multiples(self._mean, factors, rows), range(len(factors))[rows]
+    def _motions(self, part: Multiples, factors: Factors) -> Floats:
         with np.errstate(all="ignore"):  # a sample that overflows is not moved, and fails in its own solve
-            q, scales = self._strategy.motions(materials, lambda i: self.problem.scaled(factors[indices[i]]))
+            q, scales = self._strategy.motions(part, lambda i: self.problem.scaled(factors[part.rows[i]]))
         self.scaled_back += int((scales < 1).sum())
         return q

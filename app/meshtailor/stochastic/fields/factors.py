@@ -1,6 +1,7 @@
 """Samples of the lognormal multiplier m = exp(σg − σ²v/2), where v is the variance that g keeps."""
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from meshtailor.stochastic.fields.spline import Spline
 #: Spline coefficients made at once, and kept for a whole batch.
 _CHUNK = 2**17
 _KEPT = 2**23
+#: The largest table of modes at fixed sites, and the samples that multiply it at once.
+_TABLE_MODES, _TABLE_ENTRIES, _ROWS = 160, 2**21, 8
 _TINY = Constant(1e-150)
 
 
@@ -44,17 +47,31 @@ class _Exponential(Field):
         return self * self.exponent.derivative(axis)
 
 
+class Multiplier:
+    """What the samples of one field share. `variance` holds the spline coefficients of v."""
+
+    def __init__(self, gaussian: GaussianField, deviation: LogDeviation, variance: Floats) -> None:
+        self.gaussian, self.deviation, self.variance = gaussian, deviation, Spline(gaussian.grid, variance)
+        self._tables: WeakKeyDictionary[Sites, tuple[Floats, Floats]] = WeakKeyDictionary()
+
+    def table(self, sites: Sites) -> tuple[Floats, Floats] | None:
+        """σφₖ (modes, n) and σ²v/2 (n,), if they are small enough to beat the splines."""
+        gaussian, modes = self.gaussian, len(self.gaussian.weights)
+        if modes > _TABLE_MODES or modes * max(sites.x.shape[1], gaussian.variance.size) > _TABLE_ENTRIES:
+            return None
+        if sites not in self._tables:
+            sigma = self.deviation(sites.x, sites.regions)
+            values = gaussian.grid.evaluate(gaussian.coefficients(np.eye(modes)), sites.x[None])
+            self._tables[sites] = sigma * values, sigma**2 / 2 * self.variance(sites.x)
+        return self._tables[sites]
+
+
 class LognormalFactors:
-    """The `Factors` of a lognormal field for normal numbers `xi`, one row a sample.
+    """The `Factors` for normal numbers `xi`, one row a sample."""
 
-    `variance` holds the spline coefficients of v.
-    """
-
-    def __init__(
-        self, gaussian: GaussianField, deviation: LogDeviation, variance: Floats, xi: Floats
-    ) -> None:
-        self._gaussian, self._deviation, self._xi = gaussian, deviation, xi
-        self._variance = Spline(gaussian.grid, variance)
+    def __init__(self, multiplier: Multiplier, xi: Floats) -> None:
+        self._gaussian, self._deviation = multiplier.gaussian, multiplier.deviation
+        self._variance, self._table, self._xi = multiplier.variance, multiplier.table, xi
         self._kept: dict[int, Floats] = {}
 
     def __len__(self) -> int:
@@ -66,7 +83,15 @@ class LognormalFactors:
         return _Exponential(sigma * (g - Constant(0.5) * sigma * self._variance))
 
     def at(self, sites: Sites) -> Floats:
-        return self.at_moved(sites.x[None], sites.regions)
+        if (table := self._table(sites)) is None:
+            return self.at_moved(sites.x[None], sites.regions)
+        (modes, offset), count = table, len(self)
+        # Products of one shape, so that rounding does not depend on the size of the batch.
+        blocks = np.zeros((-(-count // _ROWS), _ROWS, len(modes)))
+        blocks.reshape(-1, len(modes))[:count] = self._xi
+        exponent = (blocks @ modes).reshape(len(blocks) * _ROWS, len(offset))[:count]
+        exponent -= offset
+        return np.exp(exponent, out=exponent)
 
     def at_moved(self, x: Floats, regions: Ints) -> Floats:
         sigma = self._sigma(x, regions)

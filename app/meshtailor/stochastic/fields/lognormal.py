@@ -12,7 +12,7 @@ from meshtailor.errors import InputError, warn
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.solution import Factors
-from meshtailor.stochastic.fields.factors import LogDeviation, LognormalFactors
+from meshtailor.stochastic.fields.factors import LogDeviation, LognormalFactors, Multiplier
 from meshtailor.stochastic.fields.gaussian import MAX_MODES, Expansion, GaussianField
 
 COVARIANCES = ("gaussian", "exponential", "matern", "triangular")
@@ -87,7 +87,7 @@ class LognormalField:
         other = copy(self)
         other._keep = keep
         other.weights = self._expansion.weights(self._count(modes, None))
-        vars(other).pop("_gaussian", None)
+        vars(other).pop("_multiplier", None)
         return other
 
     def factors(self, xi: Floats) -> Factors:
@@ -95,9 +95,7 @@ class LognormalField:
         xi = np.array(xi, dtype=float)
         if xi.ndim != 2 or xi.shape[1] != self.modes:
             raise InputError(f"the field needs normal numbers of shape (batch, {self.modes}), not {xi.shape}")
-        kept = self._gaussian.variance
-        variance = kept if self._keep == "mean" else np.ones_like(kept)
-        return LognormalFactors(self._gaussian, self._deviation, variance, xi)
+        return LognormalFactors(self._multiplier, xi)
 
     def check_resolution(self, mesh: Mesh, degree: int) -> None:
         """Warn if the cells of this degree are too coarse to follow a sample."""
@@ -114,8 +112,10 @@ class LognormalField:
             )
 
     @cached_property
-    def _gaussian(self) -> GaussianField:
-        return GaussianField(self._expansion, self.modes)
+    def _multiplier(self) -> Multiplier:
+        gaussian = GaussianField(self._expansion, self.modes)
+        variance = gaussian.variance if self._keep == "mean" else np.ones_like(gaussian.variance)
+        return Multiplier(gaussian, self._deviation, variance)
 
     def _count(self, modes: int | None, truncation: float | None) -> int:
         if modes is not None and not 1 <= modes <= MAX_MODES:
