@@ -17,7 +17,7 @@ from meshtailor.problem import Elasticity, Exact, Problem
 from meshtailor.solution import Solution
 
 #: Data is integrated to this share of the error that a step aims at.
-QUADRATURE_SHARE = 0.03
+QUADRATURE_SHARE = 0.1
 #: The error that the first step is taken to aim at.
 FIRST_AIM = 0.03
 #: A solution whose norm is below this many times its rounding error is a constant.

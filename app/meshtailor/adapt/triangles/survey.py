@@ -73,10 +73,10 @@ def survey(errors: Floats, found: Indicators, decays: Floats, degrees: Ints, hig
     A cell's error is partly caused by its neighbours. The tail of its own spectrum is not, and so
     says better what refining it would gain.
     """
-    spectra = (found.spectra + found.noise**2 + 1e-300) / max(found.norm**2, 1e-300)
+    spectra = (found.spectra + found.noise**2) / found.norm**2 + 1e-200
     tails = np.cumsum(spectra[:, :0:-1], axis=1)[:, ::-1]
     own = _at(tails, degrees)
-    gains = (found.gains / max(found.norm, 1e-150)) ** 2
+    gains = (found.gains / found.norm) ** 2
     plain = np.minimum(errors**2, (SAFETY**2 * gains / (1 - decays ** (2 * ENRICHMENT))))
     local = own / (1 - decays ** (2 * ENRICHMENT))
     blend = errors**2 + LOCAL_SHARE * (local * (plain.sum() / local.sum()) - plain)

@@ -11,7 +11,7 @@ from meshtailor.hp.triangles.cells import Batch, share_cells
 from meshtailor.hp.triangles.edges import assemble_boundary
 from meshtailor.hp.triangles.equation import Character, Equation
 from meshtailor.hp.triangles.projection import Simplices
-from meshtailor.hp.triangles.skeleton import Block, Floating, System
+from meshtailor.hp.triangles.skeleton import Block, Floating, System, times
 from meshtailor.hp.triangles.space import Space
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, collectively
@@ -26,42 +26,47 @@ _KINDS: dict[Character, Kind] = {
 
 
 @dataclass(frozen=True)
+class Elimination:
+    """Some functions, given the k before them: `particular` (cells, b) − `extension` (cells, b, k) @ those."""
+
+    particular: Floats
+    extension: Floats
+
+
+def eliminate(matrices: Floats, loads: Floats, kept: int) -> tuple[Floats, Floats, Elimination]:
+    """The matrices and loads of the first `kept` functions, with the others condensed."""
+    try:
+        # For such small blocks, an inverse and a product are several times faster than a solve.
+        inverse = np.linalg.inv(matrices[:, kept:, kept:])
+    except np.linalg.LinAlgError:
+        raise SolveError("the problem inside a cell is singular: start from another mesh or degree") from None
+    particular, extension = times(inverse, loads[:, kept:]), inverse @ matrices[:, kept:, :kept]
+    coupling = matrices[:, :kept, kept:]
+    reduced = coupling @ extension
+    np.subtract(matrices[:, :kept, :kept], reduced, out=reduced)
+    return reduced, loads[:, :kept] - times(coupling, particular), Elimination(particular, extension)
+
+
+@dataclass(frozen=True)
 class Condensed:
     """A batch's block on the skeleton, and the way back to its bubbles."""
 
     batch: Batch
     block: Block
-    #: Where the bubbles are in the batch's layout.
-    bubbles: slice
-    #: bubbles = `particular` − `extension` @ skeleton, of shapes (cells, b) and (cells, b, skeleton).
-    particular: Floats
-    extension: Floats
+    eliminations: tuple[Elimination, ...]
 
     def modes(self, skeleton: Floats) -> Floats:
         """The fields (fields, cells, modes) that a vector on the skeleton stands for."""
         outer, local = self.block.gather(skeleton), self.batch.layout
         coefficients = np.zeros((len(outer), len(local.fields)))
         coefficients[:, : outer.shape[1]] = outer
-        coefficients[:, self.bubbles] = self.particular - (self.extension @ outer[..., None])[..., 0]
+        for step in self.eliminations:
+            count, kept = step.extension.shape[1:]
+            coefficients[:, kept : kept + count] = step.particular - times(
+                step.extension, coefficients[:, :kept]
+            )
         fields = range(len(self.batch.equation.drops))
         return np.stack([coefficients[:, local.fields == i] @ local.modes[local.fields == i] for i in fields])
-
-
-def condense(
-    batch: Batch, matrices: Floats, loads: Floats, numbers: Ints, signs: Floats, bubbles: slice
-) -> Condensed:
-    """Eliminate `bubbles` in favour of the first functions, which have these `numbers` and `signs`."""
-    outer = slice(numbers.shape[1])
-    right = np.concatenate([matrices[:, bubbles, outer], loads[:, bubbles, None]], axis=2)
-    try:
-        solved = np.linalg.solve(matrices[:, bubbles, bubbles], right)
-    except np.linalg.LinAlgError:
-        raise SolveError("the problem inside a cell is singular: start from another mesh or degree") from None
-    removed = matrices[:, outer, bubbles] @ solved
-    block = Block(
-        numbers, signs, matrices[:, outer, outer] - removed[..., :-1], loads[:, outer] - removed[..., -1]
-    )
-    return Condensed(batch, block, bubbles, solved[..., -1], solved[..., :-1])
 
 
 def batches_of(mesh: TriangleMesh, degrees: Ints, equation: Equation, comm: Comm) -> list[Batch]:
@@ -109,12 +114,14 @@ class Assembly:
         self.net_loads: list[Floats] = []
 
     def _add(self, batch: Batch, accuracy: float) -> Floats:
-        local, matrices = batch.layout, batch.matrices()[0]
-        loads, errors = batch.loads(self.simplices, accuracy)
+        local, (loads, errors) = batch.layout, batch.loads(self.simplices, accuracy)
         numbers, signs = self.space.cell_unknowns(batch.cells)
-        own, bubbles = slice(local.own_skeleton), slice(local.skeleton, local.skeleton + local.own_bubbles)
-        self.own.append(condense(batch, matrices, loads, numbers[:, own], signs[:, own], bubbles))
-        self.enriched.append(condense(batch, matrices, loads, numbers, signs, slice(local.skeleton, None)))
+        matrices, loads, first = eliminate(batch.matrices(), loads, local.enrichment)
+        own = slice(local.own_skeleton)
+        block = Block(numbers[:, own], signs[:, own], matrices[:, own, own].copy(), loads[:, own])
+        self.own.append(Condensed(batch, block, (first,)))
+        matrices, loads, second = eliminate(matrices, loads, local.skeleton)
+        self.enriched.append(Condensed(batch, Block(numbers, signs, matrices, loads), (second, first)))
         return np.vstack([errors, batch.scales.stiffness, batch.scales.gauge])
 
     def by_cell(self, parts: list[Floats], *leading: int) -> Floats:

@@ -11,14 +11,14 @@ import numpy as np
 from meshtailor.fields import Field, Floats, Ints
 from meshtailor.hp.triangles.basis import CORNERS, derivatives, mode_count, mode_degrees, mode_values, rule
 from meshtailor.hp.triangles.equation import GRADIENT, Equation, Term, stacked
-from meshtailor.hp.triangles.projection import Projection, Simplices, project
+from meshtailor.hp.triangles.projection import Projection, Simplices, map_pieces, project
 from meshtailor.hp.triangles.space import ENRICHMENT, layout
 from meshtailor.meshing.mapping import cell_map, curved_cells, determinant
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
 
 #: Matrix entries in one batch: enough to hide Python's overhead, and few enough to bound memory.
-BATCH_ENTRIES = 1_500_000
+BATCH_ENTRIES = 600_000
 CENTRE = np.full((1, 2), 1 / 3)
 #: A polynomial of degree k on a cell of unit area varies about as a wave of number k × this.
 WAVENUMBER = 1.8
@@ -83,14 +83,14 @@ class Batch:
         self.character, self.scales = equation.character(form), equation.scales(form)
         self.form, self.norm = pull_back(form, jacobian), pull_back(equation.norm(x, regions), jacobian)
 
-    def matrices(self) -> tuple[Floats, Ints | None]:
-        """Matrices (k, shapes, shapes) in the enriched space, and each cell's among them if k is fewer."""
+    def matrices(self) -> Floats:
+        """Matrices (cells, shapes, shapes) in the enriched space."""
         size = len(self.layout.fields)
         if self.uniform:
             signature = tuple((term.test, term.trial, *term.values.shape[:2]) for term in self.form)
             weights = np.vstack([term.values.reshape(-1, len(self.cells)) for term in self.form]).T
             table = _reference_matrices(self.degree, self.equation.drops, signature)
-            return (weights @ table).reshape(-1, size, size), None
+            return (weights @ table).reshape(-1, size, size)
         matrices, quadrature = np.zeros((len(self.cells), size, size)), rule(self.enriched)
         for term in self.form:
             rows, columns = (np.flatnonzero(self.layout.fields == field) for field in (term.test, term.trial))
@@ -99,7 +99,7 @@ class Batch:
             weighted = np.einsum("abcq,bjq->cjaq", term.values * quadrature.weights, trial)
             block = weighted.reshape(len(self.cells) * len(columns), -1) @ np.hstack(list(test)).T
             matrices[:, rows[:, None], columns] += block.reshape(-1, len(columns), len(rows)).swapaxes(1, 2)
-        return matrices, None
+        return matrices
 
     def loads(self, simplices: Simplices, accuracy: float) -> tuple[Floats, Floats]:
         """Load vectors (cells, shapes), and three errors (3, cells) in the norm of the solution.
@@ -148,9 +148,9 @@ class Batch:
         """A source or a flux, carried from a curved cell to the straight one so that its integrals are kept."""
         mesh = self.mesh
 
-        def sample(items: Ints, reference: Floats) -> Floats:
+        def sample(items: Ints, corners: Floats, weights: Floats) -> Floats:
             cells = self.cells[items]
-            x, jacobian = cell_map(mesh, reference, cells)
+            x, jacobian = map_pieces(mesh, cells, corners, weights, self.curved)
             values = stacked(field(x, mesh.regions[cells, None]))
             if not self.curved:
                 return values
@@ -162,7 +162,8 @@ class Batch:
             return stacked(np.einsum("abcq,ibcq->iacq", piola, values.reshape(-1, *x.shape)))
 
         if field.piecewise_constant and not self.curved:
-            return Projection.exact(sample(np.arange(len(self.cells)), CENTRE))
+            centres = cell_map(mesh, CENTRE, self.cells)[0]
+            return Projection.exact(stacked(field(centres, mesh.regions[self.cells, None])))
         return project(
             sample, simplices[self.cells], self.enriched, order, accuracy, not field.piecewise_constant
         )
@@ -174,9 +175,9 @@ class Batch:
             if field.piecewise_constant:
                 continue
 
-            def sample(items: Ints, reference: Floats, field: Field = field) -> Floats:
-                cells = self.cells[items]
-                return stacked(field(cell_map(mesh, reference, cells)[0], mesh.regions[cells, None]))
+            def sample(items: Ints, corners: Floats, weights: Floats, field: Field = field) -> Floats:
+                x = map_pieces(mesh, self.cells[items], corners, weights, self.curved)[0]
+                return stacked(field(x, mesh.regions[self.cells[items], None]))
 
             rest = project(sample, simplices[self.cells], self.enriched, 0, np.full(len(errors), np.inf)).rest
             wavelength = np.sqrt(self.areas) / (WAVENUMBER * self.enriched)

@@ -83,8 +83,8 @@ def edge_moments(
     """The projection of density × |dx/ds|, so that mode 0 is the integral over the edge."""
     regions = mesh.regions[owners(mesh, rows), None]
 
-    def sample(items: Ints, reference: Floats) -> Floats:
-        x, normal, speed = edge_points(mesh, rows[items], reference[..., 0])
+    def sample(items: Ints, corners: Floats, weights: Floats) -> Floats:
+        x, normal, speed = edge_points(mesh, rows[items], corners[..., 0] @ weights.T)
         return density(x, normal, regions[items]) * speed
 
     return project(sample, Simplices.of(mesh, mesh.edges)[rows], degree, -0.5, accuracy, probe)
@@ -135,13 +135,14 @@ class _Assembler:
         mesh, degree = self.mesh, int(self.degrees[rows].max())
         regions = mesh.regions[self.cells[rows], None]
 
-        def sample(items: Ints, reference: Floats) -> Floats:
-            return condition.value(edge_points(mesh, rows[items], reference[..., 0])[0], regions[items])[None]
+        def sample(items: Ints, corners: Floats, weights: Floats) -> Floats:
+            x = edge_points(mesh, rows[items], corners[..., 0] @ weights.T)[0]
+            return condition.value(x, regions[items])[None]
 
         weight = self.gauge[rows] * np.sqrt(2 * self.degrees[rows])
         simplices, probe = Simplices.of(mesh, mesh.edges)[rows], not condition.value.piecewise_constant
         data = project(sample, simplices, degree, 0.5, self.accuracy / weight / degree, probe)
-        ends = sample(np.arange(len(rows)), CORNERS[1])[0]
+        ends = sample(np.arange(len(rows)), CORNERS[1], np.eye(2))[0]
         inner = np.hstack([ends, data.modes[0]]) @ edge_interpolation(degree) * probe
         numbers, signs = self.space.edge_unknowns(rows, condition.component, degree)
         present = signs != 0

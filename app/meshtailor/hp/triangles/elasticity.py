@@ -13,7 +13,7 @@ from meshtailor.hp.triangles.equation import Character, EdgeLoad, Equation, Scal
 from meshtailor.meshing.mapping import cell_map
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.physics.elasticity import material
-from meshtailor.physics.elasticity.body import _check_loads as check_loads
+from meshtailor.physics.elasticity.checks import check_loads
 from meshtailor.physics.elasticity.enclosures import find_enclosures
 from meshtailor.physics.elasticity.supports import check_supports
 from meshtailor.problem import Elasticity, PressureLoad

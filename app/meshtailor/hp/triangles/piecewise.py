@@ -27,15 +27,12 @@ class Sampled:
         return self.x, self.regions, self.values, self.gradients
 
 
-def placed(mesh: TriangleMesh, cells: Ints, reference: Floats, jets: Floats) -> Sampled:
-    """From `jets` (3, fields, cells, q): the values and the two reference derivatives at the points."""
-    x, jacobian = cell_map(mesh, reference, cells)
-    if not jacobian.strides[-1]:
-        jacobian = jacobian[..., :1]
+def placed(regions: Ints, x: Floats, jacobian: Floats, jets: Floats) -> Sampled:
+    """From the cell map and `jets` (3, fields, cells, q): the values and the two reference derivatives."""
     measure = determinant(jacobian)
     inverse = adjugate(jacobian) / measure
     gradients = jets[1, :, None] * inverse[0] + jets[2, :, None] * inverse[1]
-    return Sampled(x, mesh.regions[cells, None], measure, jets[0], gradients)
+    return Sampled(x, regions[:, None], measure, jets[0], gradients)
 
 
 @dataclass(frozen=True)
@@ -56,6 +53,7 @@ class Piecewise:
         degree = int(self.degrees[cells].max(initial=1))
         jets, table = self.jets(cells, degree), mode_values(degree, reference.reshape(-1, 2))
         if reference.ndim == 2:
-            return placed(self.mesh, cells, reference, jets @ table)
-        table = table.reshape(len(table), *reference.shape[:2])
-        return placed(self.mesh, cells, reference, np.einsum("dfcm,mcq->dfcq", jets, table))
+            jets = jets @ table
+        else:
+            jets = np.einsum("dfcm,mcq->dfcq", jets, table.reshape(len(table), *reference.shape[:2]))
+        return placed(self.mesh.regions[cells], *cell_map(self.mesh, reference, cells), jets)

@@ -13,14 +13,15 @@ import numpy as np
 
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.hp.triangles.basis import CHILDREN, CORNERS, Rule, mode_count, restriction, rule
-from meshtailor.meshing.mapping import bounds
+from meshtailor.meshing.mapping import bounds, cell_map
 from meshtailor.meshing.mesh import TriangleMesh
 
-#: sample(items (k,), reference points (q, dim) or (k, q, dim)) gives values (components, k, q).
-type Sampler = Callable[[Ints, Floats], Floats]
+#: sample(items (k,), corners (k, dim + 1, dim), weights (q, dim + 1)) gives values (components, k, q), at
+#: the reference points `weights @ corners` of each of those simplices.
+type Sampler = Callable[[Ints, Floats, Floats], Floats]
 
 #: Data is sampled at least this often across the domain, by dimension, however coarse the mesh is.
-PROBES_ACROSS = {1: 2000, 2: 200}
+PROBES_ACROSS = {1: 1000, 2: 200}
 #: Simplices that may be cut at one level, over the whole mesh. It ends the work on a singular line.
 CUT_BUDGET = 8000
 #: Halvings after which reference coordinates have too few digits left.
@@ -100,6 +101,16 @@ class Projection:
         return np.sqrt(self.rest**2 + _squares(self.modes[..., mode_count(degree, dim) :]))
 
 
+def map_pieces(
+    mesh: TriangleMesh, cells: Ints, corners: Floats, weights: Floats, curved: bool
+) -> tuple[Floats, Floats]:
+    """`cell_map` at the points of a `Sampler`. The Jacobians of straight cells come with q = 1."""
+    if curved:
+        return cell_map(mesh, weights @ corners, cells)
+    x, jacobian = cell_map(mesh, corners, cells)
+    return (x.reshape(-1, 3) @ weights.T).reshape(2, len(cells), -1), jacobian[..., :1]
+
+
 def project(
     sample: Sampler,
     simplices: Simplices,
@@ -123,8 +134,7 @@ def project(
         cut = forced[items] > depth
         tried, stopped, fit = np.flatnonzero(~cut), np.zeros(len(items), dtype=bool), None
         if len(tried):
-            points = quadrature.barycentric @ corners[tried] if depth else quadrature.points
-            fit, size = _fit(sample(items[tried], points), quadrature, degree)
+            fit, size = _fit(sample(items[tried], corners[tried], quadrature.barycentric), quadrature, degree)
             allowed = accuracy[items[tried]] * 2.0 ** (depth * (dim - 0.5))
             allowed[(fit.doubt > SPIKE * size) & (order < 0)] *= SPIKE_SHARE
             failed = tried[fit.doubt > np.maximum(allowed, ROUNDING * size)]

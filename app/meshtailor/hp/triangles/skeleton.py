@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.parallel import Comm
@@ -56,10 +56,10 @@ class System:
         return total if self.comm.size == 1 else self.comm.allreduce(total)
 
     def apply(self, vector: Floats) -> Floats:
-        return self._summed([_times(block.matrices, block.gather(vector)) for block in self.blocks])
+        return self._summed([times(block.matrices, block.gather(vector)) for block in self.blocks])
 
     def residual(self, vector: Floats) -> Floats:
-        parts = [block.loads - _times(block.matrices, block.gather(vector)) for block in self.blocks]
+        parts = [block.loads - times(block.matrices, block.gather(vector)) for block in self.blocks]
         return self.load + self._summed(parts)
 
     def relax(self, start: Floats, free: Bools, sweeps: int) -> Floats:
@@ -141,17 +141,28 @@ class System:
 
     def _assemble(self, index: Ints, scale: Floats, count: int) -> csr_array:
         """This rank's blocks as a sparse matrix, in the rows and columns `index`."""
-        values, rows, columns = [np.zeros(0)], [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
+        # A product of sparse matrices sums the local rows without sorting their entries. The first
+        # rows are a negligible diagonal, which MUMPS needs and the product would drop if it were zero.
+        diagonal = np.arange(count, dtype=np.int32)
+        rows, factors, widths = [diagonal], [np.ones(count)], [np.ones(count, dtype=np.int32)]
+        columns, values = [diagonal], [np.full(count, np.finfo(float).tiny)]
         for block in self.blocks:
-            numbers = np.where(block.signs == 0, -1, index[block.numbers])
-            factors, used = block.gather(scale), numbers >= 0
-            kept = used[:, :, None] & used[:, None, :]
-            values.append((block.matrices * factors[:, :, None] * factors[:, None, :])[kept])
-            rows.append(np.broadcast_to(numbers[:, :, None], kept.shape)[kept])
-            columns.append(np.broadcast_to(numbers[:, None, :], kept.shape)[kept])
-        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-        return coo_array(entries, shape=(count, count)).tocsr()
+            numbers = index[block.numbers]
+            numbers, weights = numbers.clip(0), block.gather(scale) * (numbers >= 0)
+            rows.append(numbers.ravel())
+            factors.append(weights.ravel())
+            widths.append(np.full(numbers.size, numbers.shape[1], dtype=np.int32))
+            columns.append(np.repeat(numbers, numbers.shape[1], axis=0).ravel())
+            values.append((block.matrices * weights[:, None, :]).ravel())
+        starts = np.concatenate([[0], *widths]).cumsum()
+        starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+        local = csr_array(
+            (np.concatenate(values), np.concatenate(columns), starts), shape=(len(starts) - 1, count)
+        )
+        places = np.concatenate(rows), np.arange(local.shape[0], dtype=np.int32)
+        return csr_array((np.concatenate(factors), places), shape=local.shape[::-1]) @ local
 
 
-def _times(matrices: Floats, vectors: Floats) -> Floats:
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Matrices (n, i, j) times vectors (n, j)."""
     return (matrices @ vectors[..., None])[..., 0]

@@ -23,7 +23,8 @@ ENRICHMENT = 2
 class Layout:
     """The order of one cell's shape functions, over all fields, in the enriched space.
 
-    The skeleton comes before the bubbles, and within each the space's own functions come first.
+    First come the space's own functions on the skeleton, then the enrichment's there, then the
+    enrichment's bubbles, and last the own bubbles. So condensing always removes the end of the list.
     """
 
     fields: Ints
@@ -31,10 +32,10 @@ class Layout:
     degrees: Ints
     #: (shapes, modes), with the modes of the enriched degree.
     modes: Floats
-    #: The numbers of the space's own skeleton functions, of all skeleton functions, and of own bubbles.
+    #: Where the first three of those groups end.
     own_skeleton: int
     skeleton: int
-    own_bubbles: int
+    enrichment: int
 
 
 @cache
@@ -46,11 +47,10 @@ def layout(degree: int, drops: tuple[int, ...]) -> Layout:
     entities = np.concatenate([part.entities for part in parts])
     degrees = np.concatenate([part.degrees for part in parts])
     modes = np.vstack([np.pad(part.modes, ((0, 0), (0, width - part.modes.shape[1]))) for part in parts])
-    blocks = 2 * (entities == INTERIOR) + (degrees + np.array(drops)[fields] > degree)
-    order, sizes = np.argsort(blocks, kind="stable"), np.bincount(blocks, minlength=4).tolist()
-    return Layout(
-        fields[order], entities[order], degrees[order], modes[order], sizes[0], sizes[0] + sizes[1], sizes[2]
-    )
+    added = degrees + np.array(drops)[fields] > degree
+    groups = np.where(entities == INTERIOR, 3 - added, added)
+    order, ends = np.argsort(groups, kind="stable"), np.bincount(groups, minlength=4).cumsum().tolist()
+    return Layout(fields[order], entities[order], degrees[order], modes[order], *ends[:3])
 
 
 class Space:

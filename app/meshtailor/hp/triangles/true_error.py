@@ -1,6 +1,7 @@
 """The distance to a known solution, by quadrature that follows singular points and thin fronts."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from meshtailor.hp.triangles.cells import share_cells
 from meshtailor.hp.triangles.edges import edge_points, edge_reference, owners, rows_of
 from meshtailor.hp.triangles.equation import GRADIENT, Equation, stacked
 from meshtailor.hp.triangles.piecewise import Piecewise, Sampled, placed
-from meshtailor.hp.triangles.projection import Simplices
+from meshtailor.hp.triangles.projection import Simplices, map_pieces
+from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, collectively
 from meshtailor.problem import Exact
 
@@ -67,48 +69,60 @@ def _add_springs(field: Piecewise, equation: Equation, exact: Exact, squares: Fl
 def integrate(field: Piecewise, density: Density, count: int, comm: Comm) -> Floats:
     """The integrals (count, cells) of densities (count, cells, q) over each cell. Collective."""
     mesh, simplices = field.mesh, Simplices.of(field.mesh, field.mesh.cells)
-    shares = [cells for cells, _ in share_cells(mesh, field.degrees, 2, comm)]
+    shares = list(share_cells(mesh, field.degrees, 3, comm))
     totals = np.zeros((count, len(mesh.cells)))
     with collectively(comm):
-        pieces = [_Pieces.of(field, cells) for cells in shares]
-        for cells, whole in zip(shares, pieces, strict=True):
-            totals[:, cells] = whole.integrals(density)
+        for cells, curved in shares:
+            totals[:, cells] = _Pieces.of(field, cells, curved).integrals(density)
     rough = comm.allreduce(totals)
     typical = np.abs(rough).mean(axis=1, keepdims=True)
     allowed = ACCURACY * (np.abs(rough) + typical) + NOISE * typical[min(1, count - 1)]
     with collectively(comm):
-        for cells, whole in zip(shares, pieces, strict=True):
+        for cells, curved in shares:
+            whole = _Pieces.of(field, cells, curved)
             totals[:, cells] += _corrections(
                 whole, density, rough[:, cells], allowed[:, cells], simplices[cells]
             )
     return comm.allreduce(totals)
 
 
+@dataclass(frozen=True)
 class _Pieces:
     """Triangles inside some cells of one degree, each with the solution's modes on it."""
 
-    def __init__(self, field: Piecewise, cells: Ints, items: Ints, corners: Floats, jets: Floats, depth: int):
-        self.field, self.cells, self.items, self.corners = field, cells, items, corners
-        self.jets, self.depth, self.degree = jets, depth, int(field.degrees[cells[0]])
+    mesh: TriangleMesh
+    cells: Ints
+    curved: bool
+    degree: int
+    #: For each piece: its cell's place in `cells`, its reference corners, and `Piecewise.jets`.
+    items: Ints
+    corners: Floats
+    jets: Floats
+    depth: int = 0
 
     @staticmethod
-    def of(field: Piecewise, cells: Ints) -> "_Pieces":
-        jets = field.jets(cells, int(field.degrees[cells[0]]))
-        return _Pieces(field, cells, np.arange(len(cells)), np.tile(CORNERS[2], (len(cells), 1, 1)), jets, 0)
+    def of(field: Piecewise, cells: Ints, curved: bool) -> "_Pieces":
+        degree, corners = int(field.degrees[cells[0]]), np.tile(CORNERS[2], (len(cells), 1, 1))
+        return _Pieces(
+            field.mesh, cells, curved, degree, np.arange(len(cells)), corners, field.jets(cells, degree)
+        )
 
     def integrals(self, density: Density) -> Floats:
-        quadrature = rule(self.degree + SPARE_DEGREES)
-        jets = self.jets @ quadrature.modes[: mode_count(self.degree)]
-        at = placed(self.field.mesh, self.cells[self.items], quadrature.barycentric @ self.corners, jets)
+        quadrature, cells = rule(self.degree + SPARE_DEGREES), self.cells[self.items]
+        x, jacobian = map_pieces(self.mesh, cells, self.corners, quadrature.barycentric, self.curved)
+        at = placed(
+            self.mesh.regions[cells], x, jacobian, self.jets @ quadrature.modes[: mode_count(self.degree)]
+        )
         return (density(at) * at.jacobians) @ quadrature.weights / 2 / 4**self.depth
 
     def children(self, chosen: Ints) -> "_Pieces":
-        jets = (self.jets[:, :, chosen] @ restriction(self.degree)).reshape(
-            *self.jets.shape[:2], 4 * len(chosen), -1
-        )
-        corners = (CHILDREN[2] @ self.corners[chosen, None]).reshape(-1, 3, 2)
-        return _Pieces(
-            self.field, self.cells, np.repeat(self.items[chosen], 4), corners, jets, self.depth + 1
+        jets = self.jets[:, :, chosen] @ restriction(self.degree)
+        return replace(
+            self,
+            items=np.repeat(self.items[chosen], 4),
+            corners=(CHILDREN[2] @ self.corners[chosen, None]).reshape(-1, 3, 2),
+            jets=jets.reshape(*jets.shape[:2], 4 * len(chosen), -1),
+            depth=self.depth + 1,
         )
 
 
@@ -116,7 +130,8 @@ def _corrections(
     pieces: _Pieces, density: Density, values: Floats, allowed: Floats, simplices: Simplices
 ) -> Floats:
     """What cutting the cells again and again adds to their integrals `values`."""
-    forced = simplices.probe_depths(len(rule(pieces.degree + SPARE_DEGREES).weights))
+    # A feature of the solution is wider than that of its source, so half as many probes will do.
+    forced = simplices.probe_depths(4 * len(rule(pieces.degree + SPARE_DEGREES).weights))
     total, last = np.zeros((2, *values.shape))
     chosen = np.arange(len(pieces.items))
     while len(chosen):
