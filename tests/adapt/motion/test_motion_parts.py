@@ -156,7 +156,6 @@ def test_prediction_is_close_to_the_solution_at_high_contrast(problem):
 
 def assert_gradient(objective, size, scale, free=True):
     random = np.random.default_rng(0)
-    objective(np.zeros((1, size)))
     q, direction = random.uniform(-scale, scale, (2, 1, size)) * free
     difference = (objective(q + 1e-5 * direction)[0] - objective(q - 1e-5 * direction)[0]) / 2e-5
     assert np.vdot(objective(q)[1], direction) == pytest.approx(difference[0], rel=1e-4)

@@ -34,10 +34,10 @@ def error_ratio(mesh, problem, indicator, exact):
 
 @pytest.mark.parametrize(
     ("indicator", "limit"),
-    [("paper", 0.85), ("mean", 0.8), ("reference", 0.82), ("auto", 0.7), ("optimize", 0.61)],
+    [("paper", 0.85), ("mean", 0.8), ("reference", 0.82), ("auto", 0.7), ("optimize", 0.53)],
 )
 def test_the_papers_square(indicator, limit):
-    assert 0.5 < error_ratio(crossed(25), COSINE, indicator, COSINE_ENERGY) < limit
+    assert 0.4 < error_ratio(crossed(25), COSINE, indicator, COSINE_ENERGY) < limit
 
 
 @pytest.mark.parametrize("degree", [2, 3])

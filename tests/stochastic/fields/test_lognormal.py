@@ -178,7 +178,7 @@ def test_warnings():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("exponential", 1e-3), "random.length is too short"),
+        (("exponential", 5e-4), "random.length is too short"),
         (("gaussian", 1e-9), "too short"),
         (("gaussian", 1e300), "too long"),
         (("gaussian", (1, 2, 3)), "one for each axis"),

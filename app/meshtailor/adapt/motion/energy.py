@@ -6,9 +6,10 @@ the discrete domain and boundary values stay the same, so the vertices that woul
 
 import numpy as np
 
-from meshtailor.adapt.motion.descent import Objective
+from meshtailor.adapt.motion.descent import Objective, descend
 from meshtailor.adapt.motion.diffusive import kind_of
 from meshtailor.adapt.motion.guard import Guard
+from meshtailor.adapt.motion.mover import Mover
 from meshtailor.errors import InputError
 from meshtailor.fields import Field, Floats, Ints
 from meshtailor.meshing.mapping import determinant
@@ -20,6 +21,12 @@ from meshtailor.physics.diffusion.outputs import Solved, conduct
 from meshtailor.physics.diffusion.system import DiffusionSystem, cell_data
 from meshtailor.physics.lagrange import LagrangeSpace, combine, quadrature_rule, solve_two, tabulate
 from meshtailor.problem import Diffusion, Problem
+
+_DEFAULT_STEPS = 30
+#: The root-mean-square strain of the first step.
+_FIRST_STRAIN = 0.03
+#: The weight of the penalty on distortion, in units of the energy's first slope, about the squared error.
+_PENALTY = 4.0
 
 
 def with_minimum_principle(mesh: TriangleMesh, problem: Problem) -> Diffusion:
@@ -39,6 +46,7 @@ class Energy:
         self._guard, self._problem, self._comm = guard, problem, comm
         self._space = LagrangeSpace(guard.sliding.mesh, problem.degree)
         self._system = DiffusionSystem(self._space, problem, comm, reused=True)
+        self._mover = Mover(guard.sliding, comm, even=True, frozen=self.frozen())
         self.solves = 0
 
     def frozen(self) -> Ints:
@@ -53,6 +61,29 @@ class Energy:
         if problem.source_flux is not None:
             labels.update(boundary_labels(mesh))
         return np.unique(mesh.edges[np.isin(mesh.edge_labels, list(labels))])
+
+    def minimise(self, conductivity: Field, start: Floats, penalty: Objective, steps: int | None) -> Floats:
+        """The motion (size,) of least energy that a descent from `start` meets.
+
+        Without the penalty, one cell would soon reach the guard's limit and halt all the others.
+        """
+        energy, first = self.objective(conductivity), start[None]
+        known = energy(first)
+        least, best = known[0][0], start
+        weight = _PENALTY * np.sqrt(abs(np.vdot(known[1], self._mover.solve(known[1]))))
+
+        def penalised(q: Floats) -> tuple[Floats, Floats]:
+            nonlocal least, best
+            (value, gradient), (cost, slope) = known if q is first else energy(q), penalty(q)
+            if value[0] < least:
+                least, best = value[0], q[0].copy()
+            return value + weight * cost, gradient + weight * slope
+
+        if weight > 0:
+            descend(
+                penalised, self._mover.solve, first, _DEFAULT_STEPS if steps is None else steps, _FIRST_STRAIN
+            )
+        return best
 
     def objective(self, conductivity: Field) -> Objective:
         """For a batch of one motion."""
@@ -109,4 +140,5 @@ class Energy:
         return forces
 
     def close(self) -> None:
+        self._mover.close()
         self._system.close()

@@ -1,7 +1,7 @@
 """The compiled stages of the error model: look up, differentiate, and add to the vertices.
 
-They pass a table (blocks, rows, LANES) with one lane for each cell from `start`. A cell has the corners a, b, c
-and the sides f = b − a and g = c − a. Its centroid lies at (s, t) in an unmoved cell, its host.
+They pass a table (blocks, rows, LANES) with one lane for each cell from `start`. A cell has the corners
+a, b, c and the sides f = b − a and g = c − a. Its centroid lies at (s, t) in an unmoved cell, its host.
 """
 
 import numpy as np

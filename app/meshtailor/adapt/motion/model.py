@@ -43,67 +43,63 @@ class ErrorModel:
         self._to_fans = sparse.csr_array((1 / np.bincount(fans)[fans], (fans, np.arange(len(fans)) // 3)))
         self._directions, self._norms = _error_norms(recovery.degree)
         self._mean_error = _mean_error(self._directions, self._norms)
+        f, g = (mesh.points[mesh.cells[:, corner]] - origins for corner in (1, 2))
+        sizes = (f * f - f * g + g * g).sum(axis=1) ** (0.75 * (recovery.degree + 1))
+        self._fan_sizes = np.bincount(fans, np.repeat(sizes, 3)) / 3
         self._work = empty_lanes(1, 5 * len(self._directions))
 
     def objective(self, u: Floats, stiffness: Floats) -> Objective:
-        """For u (batch, components, nodes), with the weight `stiffness` (batch, cells) on the errors.
+        """For u (batch, components, nodes), with the weight `stiffness` (batch, cells) on the errors."""
+        return self._objective(*self._at_fans(self._recovery(u), stiffness))
 
-        The first call must be for no motion: it sets the unit of the error.
-        """
-        count, terms = len(u), self._at_fans(self._recovery(u), stiffness)
+    def penalty(self) -> Objective:
+        """The penalty on distortion alone, for a batch of one motion."""
+        return self._objective(np.zeros((1, len(self._fan_sizes), 1)), np.ones(1))
+
+    def _objective(self, terms: Floats, units: Floats) -> Objective:
         table = empty_lanes(min(len(self._metric), _BLOCKS), kernels.DOUBT + 3 * terms.shape[2])
         table[-1] = 0  # for the lanes beyond the last cell
-        hosts = np.tile(np.arange(len(self._links), dtype=np.int32), (count, 1))
-        units: list[float] = []
+        hosts = np.tile(np.arange(len(self._links), dtype=np.int32), (len(terms), 1))
 
         def evaluate(q: Floats) -> tuple[Floats, Floats]:
             points = self._sliding.points(q)
-            slopes = np.zeros_like(points)
-            scales = units or [None] * count
-            values = np.array(
-                [
-                    self._sample(table, *each)
-                    for each in zip(points, terms, hosts, scales, slopes, strict=True)
-                ]
-            )
-            if not units:
-                usable = np.isfinite(values) & (values > 0)
-                units.extend(np.divide(1, values, out=np.zeros(count), where=usable))
-                slopes[~usable] = 0
-                values, slopes = usable.astype(float), slopes * np.reshape(units, (-1, 1, 1))
+            values, slopes = np.zeros(len(q)), np.zeros_like(points)
+            for i in np.flatnonzero(np.isfinite(units) & (units > 0)).tolist():
+                values[i] = self._sample(table, points[i], terms[i], hosts[i], units[i], slopes[i])
             return values, self._sliding.gradient(q, slopes)
 
         return evaluate
 
     def _sample(
-        self, table: Floats, points: Floats, terms: Floats, hosts: Ints, scale: float | None, slopes: Floats
+        self, table: Floats, points: Floats, terms: Floats, hosts: Ints, unit: float, slopes: Floats
     ) -> float:
-        """One sample's objective, with its gradient added to `slopes`. Without a `scale`, the bare error."""
-        total, penalty = 0.0, _PENALTY / len(hosts) if scale else 0
-        walk, norms = (hosts, self._links, self._maps), (self._directions, self._norms, self._work)
+        """One sample's objective, with its gradient added to `slopes`."""
+        total, walk = 0.0, (hosts, self._links, self._maps)
         for first in range(0, len(self._metric), _BLOCKS):
             metric, inverses = self._metric[first : first + _BLOCKS], self._inverses[first : first + _BLOCKS]
             part = table[: len(metric)]
             kernels.look_up(part, first * LANES, points, terms, *walk)
-            kernels.errors(part, metric, *norms, 1.0 if scale is None else scale)
-            kernels.penalties(part, inverses, float(penalty))
+            kernels.errors(part, metric, self._directions, self._norms, self._work, 1 / unit)
+            kernels.penalties(part, inverses, _PENALTY / len(hosts))
             total += kernels.collect(part, first * LANES, *walk, slopes)
         return total
 
-    def _at_fans(self, terms: Floats, stiffness: Floats) -> Floats:
-        """The doubt, then each component's mean terms: (batch, fans, 1 + components·n).
+    def _at_fans(self, terms: Floats, stiffness: Floats) -> tuple[Floats, Floats]:
+        """The doubt and then each component's mean terms (batch, fans, 1 + components·n), and the units.
 
         Where the cells of a fan disagree, as round a singular corner, their mean hides the error. The
-        doubt is their scatter, which counts as a polynomial of unknown direction.
+        doubt is their scatter, which counts as a polynomial of unknown direction. A sample's unit is
+        its Σe^(3/4) on the unmoved mesh if no direction were known.
         """
         cells, n, parts, batch = terms.shape
         mean = (self._to_fans @ terms.reshape(cells, -1)).reshape(-1, n, parts, batch)
-        scatter = self._to_fans @ self._recovery.squares(terms) - self._recovery.squares(mean)
+        squares, weights = self._to_fans @ self._recovery.squares(terms), self._to_fans @ stiffness.T
         packed = np.empty((batch, len(mean), 1 + parts * n))
-        packed[..., 0] = np.sqrt(self._mean_error * np.abs(scatter)).T
+        packed[..., 0] = np.sqrt(self._mean_error * np.abs(squares - self._recovery.squares(mean))).T
         packed[..., 1:] = mean.transpose(3, 0, 2, 1).reshape(batch, len(mean), -1)
-        packed *= np.sqrt(self._to_fans @ stiffness.T).T[..., None]
-        return packed
+        packed *= np.sqrt(weights).T[..., None]
+        roots = np.sqrt(self._mean_error * weights * squares)
+        return packed, np.einsum("f,fb->b", self._fan_sizes, roots * np.sqrt(roots))
 
 
 def _mean_error(directions: Floats, norms: Floats) -> float:

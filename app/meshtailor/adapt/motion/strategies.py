@@ -11,7 +11,7 @@ from meshtailor.adapt.motion.diffusive import DiffusiveMean
 from meshtailor.adapt.motion.energy import Energy, with_minimum_principle
 from meshtailor.adapt.motion.guard import Guard
 from meshtailor.adapt.motion.indicator import Materials, MeanProblem
-from meshtailor.adapt.motion.materials import material_of
+from meshtailor.adapt.motion.materials import Material, material_of
 from meshtailor.adapt.motion.mover import Mover
 from meshtailor.adapt.motion.recovery import Recovery
 from meshtailor.adapt.motion.sizes import check_stretch, stretches
@@ -28,14 +28,14 @@ from meshtailor.solution import Sites, Solution
 from meshtailor.stopwatch import compiling
 
 #: Steps on the error model. Many more would fit the mesh to the faults of the recovered derivatives.
-MODEL_STEPS = 8
-#: Samples of degree 1 are solved so fast that they take fewer, and one more that is not evaluated.
-QUICK_STEPS = 2
-#: The length of the first of them, for an error of 1 and a mover whose energy is the mean squared strain.
-MODEL_RATE = 0.08
-ENERGY_STEPS = 30
+_MODEL_STEPS = 8
+#: Samples start from this share of the mean problem's motion. They take fewer steps, at degree 1 and
+#: above it, and then one more that is not evaluated.
+_SHARED, _SAMPLE_STEPS = 0.7, (1, 3)
+#: The length of the first step, for an error of 1 and a mover whose energy is the mean squared strain.
+_MODEL_RATE = 0.1
 #: The root-mean-square strain of the first step, at most.
-_FIRST_MODEL_STRAIN, _FIRST_ENERGY_STRAIN = 0.2, 0.03
+_FIRST_STRAIN = 0.2
 
 #: The problem of each material in a batch.
 type Problems = Callable[[int], Problem]
@@ -57,9 +57,7 @@ class Strategy:
         self._guard = Guard(self.sliding, motion.max_stretch if by_model else None)
         with self._resources:  # which frees PETSc's objects if the set-up fails
             if motion.indicator == "optimize":
-                energy = Energy(self._guard, with_minimum_principle(mesh, mean), comm)
-                self._energy = self._keep(energy)
-                self._energy_mover = self._keep(Mover(self.sliding, comm, even=True, frozen=energy.frozen()))
+                self._energy = self._keep(Energy(self._guard, with_minimum_principle(mesh, mean), comm))
             self._mover = self._keep(Mover(self.sliding, comm, batched, even=by_model))
             rules = {"paper": self._by_fluctuation, "mean": self._by_mean, "reference": self._by_reference}
             self._rule = rules.get(motion.indicator, self._by_model)()
@@ -75,9 +73,9 @@ class Strategy:
         q, scales = self._guard.scale_back(self._rule(materials, problems))
         if self._energy is not None:
             for i in np.flatnonzero(q.any(axis=1)).tolist():  # no motion means no error to lower
-                objective, steps = self._energy.objective(material_of(problems(i))), self._motion.steps
-                start, steps = q[i : i + 1], ENERGY_STEPS if steps is None else steps
-                q[i] = descend(objective, self._energy_mover.solve, start, steps, _FIRST_ENERGY_STRAIN)[0][0]
+                q[i] = self._energy.minimise(
+                    material_of(problems(i)), q[i], self._penalty(), self._motion.steps
+                )
         return q, scales
 
     def close(self) -> None:
@@ -110,20 +108,27 @@ class Strategy:
         isotropic = np.multiply.outer(np.eye(2), np.ones(len(mesh.cells)))
         anisotropy = material(centroids.x, mesh.regions) if material.shape else isotropic
         model = ErrorModel(self.sliding, Recovery(mesh, mean.degree), anisotropy)
-        quick = self._batched and mean.degree == 1
-        steps = QUICK_STEPS if quick else MODEL_STEPS
+        self._penalty = model.penalty
 
-        def rule(materials: Materials, _: Problems) -> Floats:
+        def search(materials: Materials, start: Floats, steps: int) -> tuple[Floats, Floats]:
             values = materials.at(centroids)
             stiffness = np.trace(values, axis1=1, axis2=2) if material.shape else values
-            objective, rest = (
+            objective, starts = (
                 model.objective(mean.predict(materials), stiffness),
-                np.zeros((len(values), self.sliding.size)),
+                np.tile(start, (len(values), 1)),
             )
-            q, step = descend(objective, self._mover.solve, rest, steps, _FIRST_MODEL_STRAIN, MODEL_RATE)
-            return q + step * self._guard.allows(q + step)[:, None] if quick else q
+            return descend(objective, self._mover.solve, starts, steps, _FIRST_STRAIN, _MODEL_RATE)
 
-        return rule
+        rest = np.zeros(self.sliding.size)
+        if not self._batched:
+            return lambda materials, _: search(materials, rest, _MODEL_STEPS)[0]
+        shared = self._guard.scale_back(_SHARED * search(Material(material), rest, _MODEL_STEPS)[0])[0][0]
+
+        def from_shared(materials: Materials, _: Problems) -> Floats:
+            q, step = search(materials, shared, _SAMPLE_STEPS[mean.degree > 1])
+            return q + step * self._guard.allows(q + step)[:, None]
+
+        return from_shared
 
     def _follow(self, indicator: Floats) -> Floats:
         return self._mover.follow(stretches(indicator, self._mesh.areas, self._motion.max_stretch))
