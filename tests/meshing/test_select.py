@@ -7,11 +7,16 @@ from meshtailor.errors import InputError
 from meshtailor.meshing.describe import smallest_angle
 from meshtailor.meshing.mapping import area, edge_lengths
 from meshtailor.meshing.mesh import IntervalMesh
-from meshtailor.meshing.select import split_labels, split_where
+from meshtailor.meshing.select import split_where
 from meshtailor.meshing.structured import quadrilateral_mesh, rectangle_mesh
 from support_mesh import assert_valid, fan_disc, measures
 
 ALL = {1, 2, 3, 4}
+
+
+def split_labels(mesh, labels, predicate):
+    mesh, (chosen,) = split_where(mesh, [(labels, predicate)])
+    return mesh, chosen
 
 
 def square(cells):

@@ -12,7 +12,7 @@ from meshtailor.meshing.generate import geo_mesh, polygon_mesh
 from meshtailor.meshing.gmsh_session import gmsh_model
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.meshing.refine import bisect
-from meshtailor.meshing.select import split_labels
+from meshtailor.meshing.select import split_where
 from support_mesh import PLATE, PLATE_MEASURES, SLIT, assert_valid, labels_of, measures, written
 
 
@@ -34,7 +34,7 @@ def round_trip(mesh, path):
 
 def test_exact_curves_and_overlapping_groups_come_back(tmp_path):
     mesh = geo_mesh(written(tmp_path, PLATE), 1.0)
-    mesh = split_labels(mesh, labels_of(mesh.edge_groups, "hole"), lambda x: x[1] > 1.1)[0]
+    mesh = split_where(mesh, [(labels_of(mesh.edge_groups, "hole"), lambda x: x[1] > 1.1)])[0]
     back = round_trip(bisect(mesh, 1)[0], tmp_path / "la pièce.msh")
     assert_valid(back)
     assert measures(back) == pytest.approx(PLATE_MEASURES, rel=1e-12)

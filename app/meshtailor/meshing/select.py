@@ -29,14 +29,6 @@ _KEPT = 0.4
 _INSIDE = np.array([0.4871])
 
 
-def split_labels[M: (TriangleMesh, IntervalMesh)](
-    mesh: M, labels: Iterable[int], predicate: Predicate
-) -> tuple[M, frozenset[int]]:
-    """`split_where` for one selection."""
-    mesh, (chosen,) = split_where(mesh, [(labels, predicate)])
-    return mesh, chosen
-
-
 def split_where[M: (TriangleMesh, IntervalMesh)](
     mesh: M, selections: Sequence[tuple[Iterable[int], Predicate | None]]
 ) -> tuple[M, list[frozenset[int]]]:
