@@ -107,6 +107,18 @@ def test_a_mesh_with_no_vertex_to_move(indicator):
     assert np.array_equal(moved(mesh, replace(COSINE, degree=2), indicator).solution.mesh.points, mesh.points)
 
 
+@pytest.mark.parametrize("indicator", ["paper", "auto"])
+@pytest.mark.parametrize("name", ["conductivity", "source"])
+def test_nodes_stay_on_a_jump_that_only_an_expression_knows(indicator, name):
+    mesh, inside = crossed(8), field("where(x < 0.5 and y < 0.75, 20, 1)")
+    problem = replace(COSINE, **{name: inside * getattr(COSINE, name)})
+    after, (x, y) = moved(mesh, problem, indicator).solution.mesh, mesh.points.T
+    assert after.edges is mesh.edges
+    assert (after.points[(x == 0.5) & (y <= 0.75), 0] == 0.5).all()
+    assert (after.points[(x <= 0.5) & (y == 0.75), 1] == 0.75).all()
+    assert np.abs(after.points - mesh.points)[(x == 0.5) & (y < 0.75), 1].max() > 1e-3
+
+
 def test_max_stretch_bounds_the_cells_and_scaling_back_is_reported():
     outcome = moved(crossed(8), COSINE, max_stretch=1.1)
     report = outcome.details["motion"]

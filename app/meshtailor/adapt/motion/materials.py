@@ -7,7 +7,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from meshtailor.fields import Field, Floats
+from meshtailor.fields import Bools, Field, Floats
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.physics.jumps import jump_edges
 from meshtailor.problem import Diffusion, Problem
 from meshtailor.solution import Factors, Sites
 
@@ -15,6 +17,16 @@ from meshtailor.solution import Factors, Sites
 def material_of(problem: Problem) -> Field:
     """The coefficient whose fluctuation moves the mesh."""
     return problem.conductivity if isinstance(problem, Diffusion) else problem.shear_modulus
+
+
+def interfaces_of(mesh: TriangleMesh, problem: Problem) -> Bools:
+    """The edges along which a coefficient or a load jumps. Nodes that left them would do great harm."""
+    if isinstance(problem, Diffusion):
+        others = [problem.source, problem.reaction, problem.velocity]
+    else:
+        others = [problem.body_force, problem.poisson_ratio]
+    jumps = [jump_edges(mesh, field, None) for field in others if field is not None]
+    return np.any([jump_edges(mesh, material_of(problem)), *jumps], axis=0)
 
 
 class Material:

@@ -31,7 +31,7 @@ class ErrorModel:
     """`anisotropy` (2, 2, cells) is the tensor of the energy norm, up to a factor in each cell."""
 
     def __init__(self, sliding: Sliding, recovery: Recovery, anisotropy: Floats) -> None:
-        self._sliding, self._recovery, mesh = sliding, recovery, sliding.mesh
+        self._sliding, self._recovery, mesh = sliding, recovery, sliding.outlined
         links, fans = topology(mesh), recovery.fans.ravel()
         neighbours = np.where(links.rows[links.cell_edges] < 0, links.neighbours, -1)
         self._links = np.ascontiguousarray(np.hstack([mesh.cells, recovery.fans, neighbours]), dtype=np.int32)

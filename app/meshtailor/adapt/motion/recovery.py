@@ -28,7 +28,7 @@ class Recovery:
     """The linear map from values at the Lagrange nodes to the coefficients D of each cell."""
 
     def __init__(self, mesh: TriangleMesh, degree: int) -> None:
-        self.mesh, self.degree = mesh, degree
+        self.degree = degree
         points, self.cell_nodes = lagrange_nodes(mesh, degree)
         #: The fan of each corner of each cell: the cells round a vertex that no labelled edge parts.
         self.fans = _fans(mesh)

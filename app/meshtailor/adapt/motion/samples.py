@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from meshtailor.adapt.motion.materials import Material, Multiples, material_of
+from meshtailor.adapt.motion.materials import Material, Multiples, interfaces_of, material_of
+from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.adapt.motion.strategies import Strategy
 from meshtailor.adapt.settings import Motion
 from meshtailor.errors import SolveError
@@ -25,13 +26,14 @@ class SampleMover:
 
     def __init__(self, mesh: TriangleMesh, problem: Problem, motion: Motion, comm: Comm) -> None:
         self.mesh, self.problem, self._mean = mesh, problem, Material(material_of(problem))
-        self._strategy = Strategy(mesh, problem, motion, comm, batched=True)
+        self._sliding = Sliding(mesh, interfaces_of(mesh, problem))
+        self._strategy = Strategy(self._sliding, problem, motion, comm, batched=True)
         #: The number of samples so far whose motion was scaled back to protect a cell.
         self.scaled_back = 0
 
     def move(self, factors: Factors) -> tuple[Floats, Floats]:
         """Points (batch, vertices, 2), NaN for a sample that fails, and edge parameters (batch, edges, 2)."""
-        sliding, materials = self._strategy.sliding, Multiples(self._mean, factors)
+        sliding, materials = self._sliding, Multiples(self._mean, factors)
         size = LANES * max(1, _CELLS_AT_ONCE // (LANES * len(self.mesh.cells)))
         parts = [materials.part(start, size) for start in range(0, len(factors), size)]
         q, failed = np.zeros((len(factors), sliding.size)), np.zeros(len(factors), dtype=bool)
@@ -49,7 +51,7 @@ class SampleMover:
     def moved_mesh(self, factors: Factors, index: int) -> TriangleMesh:
         """The mesh of one sample."""
         sample = Multiples(self._mean, factors).part(index, 1)
-        return self._strategy.sliding.moved(self._motions(sample, factors)[0])
+        return self._sliding.moved(self._motions(sample, factors)[0])
 
     def close(self) -> None:
         """Free the PETSc objects."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from meshtailor.adapt.motion.guard import Guard
-from meshtailor.adapt.motion.materials import Material, material_of
+from meshtailor.adapt.motion.materials import Material, interfaces_of, material_of
 from meshtailor.adapt.motion.mover import Mover
 from meshtailor.adapt.motion.sizes import check_stretch, stretches
 from meshtailor.adapt.motion.sliding import Sliding
@@ -39,9 +39,12 @@ def adapt_nodes(
         problem, material = _of_one_shape(problem, mean)
     else:
         material = mean / (Constant(2.0) * (ONE + problem.poisson_ratio))
-    with closing(Strategy(mesh, _with_material(problem, material), motion, comm, batched=False)) as strategy:
+    sliding = Sliding(mesh, interfaces_of(mesh, problem))
+    with closing(
+        Strategy(sliding, _with_material(problem, material), motion, comm, batched=False)
+    ) as strategy:
         q, scales = strategy.motions(Material(material_of(problem)), lambda _: problem)
-    moved = strategy.sliding.moved(q[0])
+    moved = sliding.moved(q[0])
     solution, sizes = solve(moved, problem, comm), np.sqrt(moved.areas / mesh.areas)
     report = {
         "indicator": motion.indicator,

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.topology import corner_vertices
+from meshtailor.meshing.topology import corner_vertices, topology
 
 #: Relative to an edge: a turn of a straight piece, or a jump of a curve's parameter, that makes a corner.
 _KINK = 1e-4
@@ -20,8 +20,10 @@ class Sliding:
     Arrays carry a leading batch axis.
     """
 
-    def __init__(self, mesh: TriangleMesh) -> None:
+    def __init__(self, mesh: TriangleMesh, interfaces: Bools | None = None) -> None:
         self.mesh = mesh
+        #: The mesh with a label on the `interfaces` too, which mark edges of its topology.
+        self.outlined = mesh = mesh if interfaces is None else _outlined(mesh, interfaces)
         held = np.zeros(len(mesh.points), dtype=bool)
         held[corner_vertices(mesh)] = True
         vertices, ends, tangents = _sliders(mesh, held)
@@ -96,6 +98,19 @@ class _CurveVertices:
 
     def parameters(self, q: Floats) -> Floats:
         return self.start + q[:, self.columns] / self.speeds
+
+
+def _outlined(mesh: TriangleMesh, interfaces: Bools) -> TriangleMesh:
+    links = topology(mesh)
+    added = links.edges[interfaces & (links.rows < 0)]
+    if not len(added):
+        return mesh
+    return replace(
+        mesh,
+        edges=np.vstack([mesh.edges, added]),
+        edge_labels=np.r_[mesh.edge_labels, np.full(len(added), mesh.edge_labels.max() + 1)],
+        edge_parameters=np.vstack([mesh.edge_parameters, np.zeros(added.shape)]),
+    )
 
 
 def _sliders(mesh: TriangleMesh, held: Bools) -> tuple[Ints, Ints, Floats]:
