@@ -44,7 +44,7 @@ def falling(count, power):
 class ToyLadder:
     """Rungs whose bias falls by `ratio` for four times the cost. Those above `last` are barred."""
 
-    max_dofs, first_modes, modes_are_fixed = 10**8, 8, False
+    max_dofs, max_modes, first_modes, modes_are_fixed = 10**8, 10**6, 8, False
 
     def __init__(self, weights, ratio=0.25, last=99, **options):
         self.weights, self.ratio, self.last, self.options = weights, ratio, last, options

@@ -29,9 +29,11 @@ FASTEST, SLOWEST = 0.25, 0.95
 #: Moving the nodes leaves at least this share of the bias.
 MOTION_GAIN = 0.5
 #: Modelled seconds a sample from which a ladder is left if it cannot end in time.
-COSTLY = 0.02
+COSTLY = 0.005
 #: A third rung, which shows whether the first two converge at all, is always solved up to these unknowns.
 SMALL_DOFS = 6000
+#: A mesh is taken to resolve a mode for every so many unknowns, and at least that many.
+DOFS_PER_MODE, FEWEST_MODES = 4, 32
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Ladder(Protocol):
     """The discretisations and truncations among which the pilot chooses."""
 
     max_dofs: int
+    max_modes: int
     first_modes: int
     modes_are_fixed: bool
 
@@ -114,7 +117,8 @@ class Pilot:
         self.rate, self.levels = rate, levels
         self.count, self.modes = FEWEST_POINTS, ladder.first_modes
         self.height = 3 if ladder.rung(1).dofs <= SMALL_DOFS / 2 and ladder.rung(2).dofs <= SMALL_DOFS else 2
-        self._out_of_reach = False
+        #: Why the goal cannot be met, once that is known.
+        self._hopeless: str | None = None
         # With levels a finer rung costs few samples, so it is less worth proving that a coarse one will do.
         self._most_points = MOST_POINTS if levels[-1] == 1 else 2 * FEWEST_POINTS
 
@@ -127,15 +131,34 @@ class Pilot:
             over = excess(truncation, np.maximum(TRUNCATION_SHARE * allowed, bias[usable[-1]] / 2)).max()
             if over <= 1:
                 break
-            lost = self.ladder.lost(self.modes) / np.clip(1.5 * over, 1.5, 2)
-            if self.ladder.modes_are_fixed or (more := self.ladder.modes_for(lost)) <= self.modes:
-                cause = "the case fixes" if self.ladder.modes_are_fixed else "there can be no more than"
-                limit = limit or f"{cause} {self.modes:,} modes of the random field (random.modes)"
+            if obstacle := self._more_modes(over):
+                limit = limit or obstacle
                 break
-            self.modes = more
         work, models, chosen = self._cheapest(outputs, bias, usable, truncation, allowed)
-        limit = limit or (too_many(self.goal.most_samples) if self._out_of_reach else None)
-        return Plan(models, chosen, truncation, np.isinf(allowed), limit, work)
+        return Plan(models, chosen, truncation, np.isinf(allowed), limit or self._hopeless, work)
+
+    def _more_modes(self, over: float) -> str | None:
+        """Keep more modes, for a truncation error `over` times its share, or else say why not."""
+        ladder, lost = self.ladder, self.ladder.lost(self.modes)
+        if ladder.modes_are_fixed:
+            return f"the case fixes {self.modes:,} modes of the random field (random.modes)"
+        too_rough = f"it needs more than {ladder.max_modes:,} modes of the random field"
+        # At best the error falls as the square of the lost variance.
+        needed = lost / np.sqrt(max(over * TRUNCATION_SHARE, 1))
+        if self._is_costly() and ladder.modes_for(needed) >= ladder.max_modes:
+            return too_rough
+        if self._has_tried_enough():
+            return self._hopeless
+        if (more := ladder.modes_for(lost / np.clip(1.5 * over, 1.5, 2))) <= self.modes:
+            return too_rough
+        self.modes = more
+        return None
+
+    def _is_costly(self) -> bool:
+        return self.ladder.model(self.height - 1, self.modes).cost >= COSTLY
+
+    def _has_tried_enough(self) -> bool:
+        return self._hopeless is not None and self._is_costly()
 
     def _solve(self, models: Sequence[Model]) -> list[Floats]:
         return self.source.draw([(Stream(model, self.points), self.count) for model in models])
@@ -162,7 +185,7 @@ class Pilot:
         allowed = self.goal.allowed(now, bias)
         reach = now.deviation * self.goal.most_samples ** (-self.rate / 2)
         token = now.deviation * (self.goal.max_samples or TOKEN_SAMPLES) ** (-self.rate / 2)
-        self._out_of_reach = bool((allowed < reach).any())
+        self._hopeless = too_many(self.goal.most_samples) if (allowed < reach).any() else None
         allowed = np.where(allowed < reach, token, allowed)
         sizes = [np.nanmean(np.abs(values), axis=0) for values in outputs]
         changes = [np.nanmean(np.abs(outputs[at] - outputs[at - 1]), axis=0) for at in range(1, len(outputs))]
@@ -195,9 +218,9 @@ class Pilot:
             return last.barred if clear or following.dofs > self.ladder.max_dofs else None
         if following.dofs > self.ladder.max_dofs:
             return too_large
-        if len(rungs) < 3 or "degree" in (rungs[-2].step, last.step):
-            return None
-        if self.ladder.model(len(rungs) - 1, self.modes).cost < COSTLY:
+        if self._has_tried_enough():
+            return self._hopeless
+        if len(rungs) < 3 or "degree" in (rungs[-2].step, last.step) or not self._is_costly():
             return None
         steps_left = np.log(self.ladder.max_dofs / last.dofs) // np.log(max(following.dofs / last.dofs, 1.1))
         gain = np.minimum(excess(bias[-2] - bias[-1], bias[-3] - bias[-2]), FASTEST) / 2
@@ -206,14 +229,16 @@ class Pilot:
     def _truncation(self, rung: int, allowed: Floats) -> Floats:
         """The effect of a band of modes, scaled from the band's variance to the variance that is lost.
 
-        The band is the last of those kept, which this rung resolves, unless the user chose how many to keep.
+        The band is the last that this rung resolves, since a mesh turns shorter waves into another bias,
+        which may cancel this one. Where the user chose the modes, it may lie beyond them.
         """
         ladder, lost = self.ladder, self.ladder.lost(self.modes)
-        if ladder.modes_are_fixed:
-            start, end = self.modes, min(ladder.modes_for(lost / 4), 64 + 4 * self.modes)
-        if not ladder.modes_are_fixed or end <= start:
-            start, end = min(ladder.modes_for(min(2 * lost, (1 + lost) / 2)), 3 * self.modes // 4), self.modes
-        scale = lost / max(ladder.lost(start) - ladder.lost(end), lost / 100, 1e-300)
+        reach = max(self.modes, ladder.modes_for(lost / 4)) if ladder.modes_are_fixed else self.modes
+        end = min(reach, max(ladder.rung(rung).dofs // DOFS_PER_MODE, FEWEST_MODES))
+        beyond = ladder.lost(end)
+        start = min(ladder.modes_for(min(2 * beyond, (1 + beyond) / 2)), 3 * end // 4)
+        start = min(start, self.modes)
+        scale = lost / max(ladder.lost(start) - beyond, lost / 100, 1e-300)
         count = FEWEST_POINTS
         while True:
             gap = tail_effect(self.source, ladder.model(rung, end), self.points, count, start)[0]

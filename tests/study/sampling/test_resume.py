@@ -88,9 +88,9 @@ def descendants(process):
 )
 def test_a_job_killed_on_two_ranks_is_resumed_on_three(mpirun, tmp_path):
     long = changed(CASE, sampling__samples=5000)
-    job = mpirun.start(
-        2, "-c", DRIVER, json.dumps([(long, "killed", False)]), 0.3, cwd=tmp_path, stdout=subprocess.DEVNULL
-    )
+    few = changed(CASE, sampling__samples=3)
+    jobs = [(changed(few, sampling__ranks_per_sample=2), "grouped", False), (long, "killed", False)]
+    job = mpirun.start(2, "-c", DRIVER, json.dumps(jobs), 0.3, cwd=tmp_path, stdout=subprocess.DEVNULL)
     while not (tmp_path / "killed" / "samples.csv").exists():
         assert job.poll() is None
         time.sleep(0.02)
@@ -100,9 +100,7 @@ def test_a_job_killed_on_two_ranks_is_resumed_on_three(mpirun, tmp_path):
     job.wait()
     assert not (tmp_path / "killed" / "summary.json").exists()
 
-    few = changed(CASE, sampling__samples=3)
-    jobs = [(long, "killed", True), (AUTO, "auto", False), (long, "fault", False)]
-    jobs += [(changed(few, sampling__ranks_per_sample=3), "grouped", False), (few, "few", False)]
+    jobs = [(long, "killed", True), (AUTO, "auto", False), (long, "fault", False), (few, "few", False)]
     done = mpirun(3, "-c", DRIVER, json.dumps(jobs), 0.002, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("a fault on one rank") == 3

@@ -23,7 +23,7 @@ from meshtailor.stochastic.streams import Solved
 FORMAT = 1
 LOG, STATE = "outputs.bin", "state.npz"
 #: Saves are at least these seconds apart, and take no more than this share of the time.
-INTERVAL, SHARE = 0.5, 0.02
+INTERVAL, SHARE = 0.5, 0.03
 
 
 class Checkpoint(Ledger):

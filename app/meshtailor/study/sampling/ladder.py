@@ -45,7 +45,7 @@ class CaseLadder:
     def __init__(self, setup: Setup, models: Models) -> None:
         assert setup.case.sampling
         self.setup, self.models, self.case, self.table = setup, models, setup.case, setup.case.sampling
-        self.max_dofs = self.table.max_dofs or MAX_DOFS
+        self.max_dofs, self.max_modes = self.table.max_dofs or MAX_DOFS, MAX_MODES
         self.modes_are_fixed = self.case.gives("random.modes") or self.case.gives("random.truncation")
         self.first_modes = models.field.modes if self.modes_are_fixed else self._first_modes()
         self.refines_samples = isinstance(setup.adaptivity, Refinement)
@@ -109,8 +109,12 @@ class CaseLadder:
         element = self.setup.problem.element if isinstance(self.setup.problem, Elasticity) else "lagrange"
         if element not in (None, "lagrange", "taylor-hood", "displacement"):
             return range(1, 2)
-        is_smooth = element == "lagrange" and self.lost(FEW_MODES) < SMALL_LOSS
-        return range(2 if element == "taylor-hood" else 1, (TOP_DEGREE if is_smooth else MODEST_DEGREE) + 1)
+        top = TOP_DEGREE if element == "lagrange" and not self.is_rough else MODEST_DEGREE
+        return range(2 if element == "taylor-hood" else 1, top + 1)
+
+    @property
+    def is_rough(self) -> bool:
+        return self.lost(FEW_MODES) > SMALL_LOSS
 
     @cached_property
     def degrees(self) -> range:

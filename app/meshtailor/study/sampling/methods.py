@@ -1,5 +1,6 @@
 """From the [sampling] table to a sampler, its models and what it finds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,11 +27,15 @@ REPLICATES, REPLICATES_TO_TOLERANCE = 8, 16
 FEWEST_SOBOL = 32
 #: `auto` takes a sparse grid that is expected to cost this many times less, since grids are solved in turn.
 GRID_ADVANTAGE = 3
+#: The `rate` of Sobol points where much of the variance lies beyond the leading modes.
+ROUGH_RATE = 1.15
 LEVELS, MOST_LEVELS = 3, 5
 #: The family of the pilot's points, apart from every level's.
 PILOT_FAMILY = 1000
 #: A mean may turn out so much smaller than the pilot thought that it has to plan again.
 ATTEMPTS = 4
+#: Modelled seconds of sampling above which the user is told beforehand.
+LONG_WORK = 300
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,8 @@ class Attempt:
 class Method:
     """The sampling that a case asks for. Making it builds the first models, and so compiles. Collective."""
 
-    def __init__(self, setup: Setup, source: Source) -> None:
+    def __init__(self, setup: Setup, source: Source, say: Callable[[str], None]) -> None:
+        self.say = say
         assert setup.case.sampling
         table = self.table = setup.case.sampling
         self.setup, self.source, self.models = setup, source, Models(setup, source.team)
@@ -61,7 +67,9 @@ class Method:
             min(table.levels or LEVELS, (table.samples or 0) // 2) if self.name in ("mlmc", "mlqmc") else 1
         )
         own = Discretisation.of(setup)
-        self.chosen = CaseLadder(setup, self.models).levels(count) if count > 1 else [self.models.get(own)]
+        self.chosen: list[Model] = (
+            CaseLadder(setup, self.models).levels(count) if count > 1 else [self.models.get(own)]
+        )
         self.models.adopt(self.chosen[-1])
 
     @property
@@ -88,7 +96,7 @@ class Method:
         rates = {"mc": RandomPoints.rate, "mlmc": RandomPoints.rate, "collocation": 2 * collocation.BEST_RATE}
         fewest = 2 if self.name in ("mlmc", "mlqmc") else 1
         most = MOST_LEVELS if self.name in ("auto", "mlmc", "mlqmc") else 1
-        rate = rates.get(self.name, SobolPoints.rate)
+        rate = rates.get(self.name, ROUGH_RATE if ladder.is_rough else SobolPoints.rate)
         return Pilot(ladder, goal, self.probes, self.source, rate, range(fewest, most + 1))
 
     def _grid_would_do(self, model: Model, goal: Goal, points: float) -> bool:
@@ -115,6 +123,8 @@ class Method:
         for _ in range(ATTEMPTS):
             plan = self.pilot.plan(known)
             name, models = self._choose(plan, goal)
+            if plan.work > LONG_WORK and name != "collocation" and not plan.limit:
+                self.say(f"the pilot expects {name} to take roughly {plan.work / 3600:,.1f} core hours")
             findings = self._sampler(name, models).sample_to(goal, plan.bias, np.flatnonzero(~plan.vanishing))
             known = findings.estimate
             is_done = np.hypot(known.standard_error, plan.bias) <= goal.allowed(known, plan.bias)

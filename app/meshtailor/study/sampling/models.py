@@ -79,16 +79,13 @@ class Discretisation:
         """Seconds a sample, fitted to the solvers. Only the ratios between discretisations matter much."""
         size = self.size
         seconds = 4e-5 + 4e-7 * size + (2.5e-9 * size**1.5 if self.mesh.dim == 2 else 0)
+        motion = 4 * seconds if isinstance(self.adaptivity, Motion) else 0
         if isinstance(self.problem, Elasticity):
-            seconds *= 100 if self.problem.rubber else 5
-        if isinstance(self.adaptivity, Refinement):
-            effort = (
-                self.adaptivity.tolerance**-0.5
-                if self.adaptivity.tolerance
-                else 2 ** (self.adaptivity.steps or 0)
-            )
+            seconds = (3e-3 + 5 * seconds) * (20 if self.problem.rubber else 1)
+        if isinstance(settings := self.adaptivity, Refinement):
+            effort = settings.tolerance**-0.5 if settings.tolerance else 2 ** (settings.steps or 0)
             return seconds + 1e-3 * effort * self.mesh.dim**3
-        return 3 * seconds if self.adaptivity else seconds
+        return seconds + motion
 
 
 class FieldModel:

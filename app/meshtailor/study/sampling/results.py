@@ -110,7 +110,7 @@ def missed(goal: Goal, plan: Plan, findings: Findings, names: Sequence[str]) -> 
     estimate, reasons = findings.estimate, []
     errors, allowed = np.hypot(estimate.standard_error, plan.bias), goal.allowed(estimate, plan.bias)
     near_zero = goal.is_near_zero(estimate, plan.bias) & (errors <= allowed) | plan.vanishing
-    for at in np.flatnonzero(~goal.is_met(estimate, plan.bias)):
+    for at in np.flatnonzero(~goal.is_met(estimate, plan.bias)).tolist():
         if near_zero[at]:
             reasons.append(
                 f"the mean of {names[at]!r}, {estimate.mean[at]:.3g} ± {errors[at]:.2g}, is too near zero "

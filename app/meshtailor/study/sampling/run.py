@@ -53,7 +53,7 @@ def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress
         keeper = Keeper(folder if comm.rank == 0 else None, names, bar)
         team.on_root(lambda: keeper.resume() if resume else None)
         start = net_clock()
-        method = Method(setup, Source(team, keeper.ledger, keeper))
+        method = Method(setup, Source(team, keeper.ledger, keeper), bar.say)
         keeper.rows_are_final, ready = method.is_plain, net_clock()
         with keeper.saving():
             attempt = method.run()
@@ -89,7 +89,8 @@ def _conclude(method: Method, attempt: Attempt, keeper: Keeper, seconds: dict[st
         normals = points.normals([0], finest.modes)
         with suppress(SolveError):
             arrays["example"] = method.models.mesh_for(finest, normals), finest.field.factors(normals)[0]
-    summary = results.summary(attempt, keeper.names, method.table.seed) | {"failed_samples": failed}
+    summary = results.summary(attempt, keeper.names, method.table.seed)
+    summary["failed_samples"] = failed
     summary["solves"] = team.on_root(
         lambda: sum(int(each.done.sum()) for each in keeper.ledger.accounts.values())
     )
