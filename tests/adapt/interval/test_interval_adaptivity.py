@@ -80,7 +80,7 @@ def test_gui_and_babuskas_rates(key):
     ("settings", "holds"),
     [
         ({"gamma": 0.0}, lambda degrees: degrees.max() == 1),
-        ({"gamma": np.inf}, lambda degrees: len(degrees) == 10),
+        ({"gamma": 2.0}, lambda degrees: len(degrees) == 10),
         ({"uniform_degree": True}, lambda degrees: degrees.min() == degrees.max() > 1),
         ({"indicator": "paper", "lower_degrees": True}, lambda degrees: degrees.min() < degrees.max()),
     ],

@@ -26,7 +26,7 @@ def design_step(guide: Guide, step: Step, tolerance: float) -> Plan:
     cells = np.array(list(singular.values()), dtype=int)
     counts[cells], new_degrees = 1.0, new_degrees.copy()
     new_degrees[cells] = degrees[cells]
-    counts *= min(1.0, 0.9 * guide.max_degree_sum / (counts @ new_degrees))
+    counts *= min(1.0, 0.9 * guide.max_degree_sum / float(counts @ new_degrees))
     new_nodes = remeshed(nodes, counts, np.concatenate([guide.stops, nodes[cells], nodes[cells + 1]]))
     plan = new_nodes, new_degrees[cells_holding(nodes, midpoints(new_nodes))]
     for (point, side), cell in singular.items():

@@ -13,7 +13,7 @@ from meshtailor.hp.interval.data import IntervalData
 from meshtailor.hp.interval.distance import DOUBTFUL, Yardstick, exact_target
 from meshtailor.hp.interval.irregular import MILD_WIDTH
 from meshtailor.hp.interval.meshes import apart, cells_holding
-from meshtailor.hp.interval.reference import ACCURACY, reference_for
+from meshtailor.hp.interval.reference import ACCURACY, Reference, reference_for
 from meshtailor.hp.interval.solve import IntervalSolution, count_dofs
 
 #: The highest degree, unless the case sets one.
@@ -59,6 +59,7 @@ class Guide:
             )
         self.given_points = _given_points(settings, data)
         breaks = data.survey.breaks
+        self.reference: Reference | None = None
         if settings.steer_by is None:
             self.reference = reference_for(data, settings.tolerance or OPEN_TOLERANCE)
             self.yardstick, self.noise = self.reference.yardstick, self.reference.noise
@@ -67,7 +68,6 @@ class Guide:
             target = exact_target(settings.steer_by.solution, data)
             if target.doubt > DOUBTFUL:
                 raise InputError("adapt.error = 'exact': floating point cannot resolve diffusion.exact")
-            self.reference = None
             self.yardstick, self.noise = Yardstick(data, target), 0.0
             breaks = _joined(breaks, target.survey.breaks, data.length)
         self.least_goal = max(self.noise / 4, LEAST_GOAL)

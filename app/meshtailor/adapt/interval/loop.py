@@ -49,6 +49,7 @@ def adapt(
     plan: Plan | None = with_nodes(mesh.nodes, np.full(len(mesh.nodes) - 1, degree), points)
     history: list[dict[str, Any]] = []
     best: Step | None = None
+    limit: str | None = None
     while plan is not None:
         try:
             step = guide.measure(solve_interval(IntervalMesh(plan[0]), plan[1], guide.data))
@@ -91,7 +92,7 @@ def _advance(
         return plan, None
     stuck = stuck_cells(guide, step.nodes, step.degrees, method.gamma)
     if plan is None and np.linalg.norm(step.cell_errors[stuck]) > step.error / 2:
-        if np.isinf(method.gamma):
+        if method.gamma > 1:
             return None, f"the limit of degree {guide.max_degree} was hit (adapt.max_degree)"
         at = step.nodes[np.argmax(step.cell_errors * stuck)]
         return None, f"floating point allows no smaller cell at x = {at:.6g}"

@@ -131,8 +131,8 @@ class IntervalMover:
         longest = (self.motion.max_stretch or FREE_STRETCH) * np.diff(nodes)
         for _ in range(rounds + 1):
             errors = _above_rounding(yardstick.errors_by_degree(nodes[:-1], nodes[1:], degree)[:, -1])
-            if errors @ errors < least:
-                best, least = nodes, errors @ errors
+            if (total := float(errors @ errors)) < least:
+                best, least = nodes, total
             counts, fewest = errors ** (1 / (degree + 0.5)), np.diff(nodes) / longest
             for first, last in self._parts():
                 part = slice(first, last)

@@ -55,7 +55,7 @@ def _first_candidates(guide: Guide, goal: float, max_degree: int) -> tuple[Float
     for _ in range(MAX_ROUNDS):
         stuck = guide.data.too_narrow(nodes)
         aim = reachable(goal, errors[stuck])
-        share = np.sqrt(max(aim**2 - errors[stuck] @ errors[stuck], 0.0) / len(errors))
+        share = np.sqrt(max(aim**2 - float(errors[stuck] @ errors[stuck]), 0.0) / len(errors))
         split = (errors > share) & ~stuck
         if not split.any() or len(nodes) > 8 * MOST_SEARCHED:
             break

@@ -33,7 +33,7 @@ def best_partition(errors: Floats, goal: float, max_degree_sum: int) -> Partitio
 
     def enough(multiplier: float) -> bool:
         path = _cheapest_path(squares, multiplier)
-        return path.error <= 1 or path.degrees.sum() > max_degree_sum
+        return path.error <= 1 or int(path.degrees.sum()) > max_degree_sum
 
     multiplier = least_multiplier(enough, RESOLUTION)
     path = _cheapest_path(squares, multiplier)

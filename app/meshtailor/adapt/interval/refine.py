@@ -15,8 +15,8 @@ WORTHWHILE = 0.3
 
 
 def stuck_cells(guide: Guide, nodes: Floats, degrees: Ints, gamma: float) -> Bools:
-    """The cells that cannot be refined, by the p version (γ = ∞) or by any other."""
-    return degrees >= guide.max_degree if np.isinf(gamma) else guide.data.too_narrow(nodes)
+    """The cells that cannot be refined, by the p version (γ > 1) or by any other."""
+    return degrees >= guide.max_degree if gamma > 1 else guide.data.too_narrow(nodes)
 
 
 def reachable(goal: float, stuck_errors: Floats) -> float:
@@ -33,7 +33,7 @@ def refine_until(guide: Guide, nodes: Floats, degrees: Ints, goal: float, gamma:
     for _ in range(MAX_ROUNDS):
         errors, next_errors = guide.current_and_next(nodes, degrees)
         stuck = stuck_cells(guide, nodes, degrees, gamma)
-        surplus = errors @ errors - reachable(goal, errors[stuck]) ** 2
+        surplus = float(errors @ errors) - reachable(goal, errors[stuck]) ** 2
         room = guide.max_degree_sum - int(degrees.sum())
         marked = _fewest(
             np.where(stuck, 0.0, errors), surplus, np.ones_like(degrees) if gamma > 1 else degrees, room

@@ -40,11 +40,11 @@ def transition(
 ) -> Transition:
     """Definition 8: bisect the marked cells with R ≥ γ, and raise the degree of the other marked ones.
 
-    γ = 0 is the h version and γ = ∞ the p version. With a finite γ, a cell that has reached
+    γ = 0 is the h version. R ≤ 1, so any γ > 1 is the p version. Otherwise a cell that has reached
     `max_degree` is bisected. With `uniform_degree`, all degrees rise whenever one would (end of §4).
     """
     room = degrees < max_degree
-    split = marked & ((ratios >= gamma) | ~room) & np.isfinite(gamma)
+    split = marked & ((ratios >= gamma) | ~room) & (gamma <= 1)
     raised = marked & ~split & room
     return Transition(split, degrees + (room & raised.any() if uniform_degree else raised))
 

@@ -110,7 +110,7 @@ class Panels:
 def _transforms() -> tuple[Floats, Floats]:
     """From values at the Gauss points to the series, and to the derivative in t at those points."""
     points = gauss(TERMS)[0]
-    to_series = np.linalg.inv(legendre.legvander(points, TERMS - 1)).T
+    to_series = np.linalg.inv(legendre.legvander(points, TERMS - 1)).T.astype(float)
     return to_series, to_series @ legendre.legval(points, legendre.legder(np.eye(TERMS)))
 
 

@@ -76,7 +76,8 @@ class Survey:
             lefts.append(edges[:-1])
             rights.append(edges[1:])
         least = float(irregular.finest_width(0.0, self.bounds))
-        return Panels.joined([*parts, panels.resolve(sample, *map(np.concatenate, (lefts, rights)), least)])
+        parts.append(panels.resolve(sample, np.concatenate(lefts), np.concatenate(rights), least))
+        return Panels.joined(parts)
 
     def at(self, rule: Rule, rows: int | None = None) -> Floats:
         """Values of the first `rows` at the points of a rule that respects the edges: (rows, pieces, q)."""

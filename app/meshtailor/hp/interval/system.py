@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meshtailor.fields import Floats, Ints
+from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.hp.interval.data import End, IntervalData
 from meshtailor.hp.interval.quadrature import Rule, rules
 
@@ -76,7 +76,7 @@ class System:
         return self.widths[:, None] * reference[: self.load.shape[1]]
 
     @property
-    def active(self) -> Floats:
+    def active(self) -> Bools:
         """Whether each function belongs to its cell's degree: (cells, k)."""
         return np.arange(self.load.shape[1]) <= self.degrees[:, None]
 
@@ -180,7 +180,8 @@ class Elimination:
         backward = _times(self.coupling, _times(self.inverse, matrix[..., 2:, 0]))[..., 1] - matrix[..., 1, 0]
 
         # `conductance` is that of everything left of the node, as the node sees it.
-        conductance, steps = system.ends[0].robin + 0 * forward[..., 0], []
+        conductance = system.ends[0].robin + 0 * forward[..., 0]
+        steps: list[tuple[Floats, Floats, Floats, Floats]] = []
         for near, far, ahead, back in _by_cell(leaks[..., 0], leaks[..., 1], forward, backward):
             if self.held[0] and not steps:
                 inverse, share = 0 * ahead, 1 + 0 * ahead
