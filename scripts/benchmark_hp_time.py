@@ -24,7 +24,7 @@ import meshtailor
 #: The problem, its tolerance, and the degree at which the peer is fastest, with Dörfler marking of 0.8.
 RACES = [("multiple", 1e-4, 6), ("wavefront_steep", 1e-2, 4)]
 QUICK_RACES = [("multiple", 1e-2, 6)]
-MILLION = ("wavefront_steep", 2e-8)
+MILLION = ("wavefront_steep", 1e-9)
 FIRST_SIZE = 0.25
 
 

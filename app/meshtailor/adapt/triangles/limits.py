@@ -6,16 +6,18 @@ import numpy as np
 
 from meshtailor.adapt.triangles.design import GRADING, Freedom, room_to_shrink
 from meshtailor.adapt.triangles.solvers import Step
+from meshtailor.fields import Bools
 
 #: A run has stalled if this many steps have not taken the error below this share of the best before them.
 PATIENCE, PROGRESS = 15, 0.9
-#: The rate of convergence is trusted from this many unknowns on, over this growth in their number.
-LARGE, GROWTH = 30_000, 6.0
+#: The rate of convergence is trusted from this many unknowns on, and this share of those
+#: allowed, over this growth in their number.
+LARGE, LARGE_SHARE, GROWTH = 30_000, 0.02, 6.0
 #: A run goes on while this many times its rate would meet the tolerance within the unknowns allowed.
 OPTIMISM = 3.0
 
 
-def _place(step: Step, among: np.ndarray | float = 1.0) -> str:
+def _place(step: Step, among: Bools | float = 1.0) -> str:
     mesh = step.grid.mesh
     centre = mesh.points[mesh.cells[np.argmax(step.survey.errors * among)]].mean(axis=0)
     return "({:.4g}, {:.4g})".format(*np.where(np.abs(centre) < 1e-9 * np.ptp(mesh.points), 0, centre))
@@ -58,12 +60,13 @@ def hopeless(
             "energy, as where boundary values jump, or floating point limits it"
         )
     earlier = [index for index, count in enumerate(dofs) if GROWTH * count <= dofs[-1]]
-    if dofs[-1] < LARGE or len(errors) < 8 or not earlier:
+    if dofs[-1] < max(LARGE, max_dofs * LARGE_SHARE) or len(errors) < 8 or not earlier:
         return None
     rate = np.log(errors[earlier[-1]] / errors[-1]) / np.log(dofs[-1] / dofs[earlier[-1]])
-    if not 0 < rate < np.log(errors[-1] / tolerance) / np.log(max(max_dofs / dofs[-1], 2)) / OPTIMISM:
+    if not rate < np.log(errors[-1] / tolerance) / np.log(max(max_dofs / dofs[-1], 2)) / OPTIMISM:
         return None
+    trend = f"falls only as N^-{rate:.2f}" if rate > 0.01 else "does not fall"
     return (
-        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) would be far too low: the error falls only as "
-        f"N^-{rate:.2f}, and is largest near {_place(step)}"
+        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) would be far too low: the error {trend}, "
+        f"and is largest near {_place(step)}"
     )

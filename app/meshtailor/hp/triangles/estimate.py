@@ -77,8 +77,10 @@ def indicators(assembly: Assembly, skeleton: Floats, modes: list[Floats]) -> Ind
         for total, vector in ((gains, block.gather(better - skeleton)), (squares, block.gather(better))):
             energies = np.einsum("ni,nij,nj->n", vector, block.matrices, vector)
             np.add.at(total, owners(assembly.mesh, rows), energies.clip(0))
-    drifts = np.abs(assembly.drift)
-    missing = DRIFTS_LEFT * abs(assembly.drift.sum()) * np.sqrt(drifts / (drifts.sum() or 1.0))
+    # A load next to a held edge goes straight into the support.
+    drift = assembly.drift * ~boundary.held[space.hats(0)].any(axis=1)
+    drifts = np.abs(drift)
+    missing = DRIFTS_LEFT * abs(drift.sum()) * np.sqrt(drifts / (drifts.sum() or 1.0))
     unseen = assembly.unseen**2 + boundary.unseen
     return Indicators(
         gains=np.sqrt(gains),
