@@ -5,6 +5,8 @@ data, where import sorting cannot disturb it.
 """
 
 import importlib
+import signal
+from contextlib import suppress
 
 from meshtailor.errors import MeshtailorError
 
@@ -19,7 +21,13 @@ class MissingBackendError(MeshtailorError, ImportError):
 
 
 try:
-    for _name in ("mpi4py.MPI", "dolfinx"):
+    for _name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc"):
         importlib.import_module(_name)
 except (ImportError, RuntimeError) as _error:
     raise MissingBackendError(MISSING.format(cause=str(_error).splitlines()[0])) from _error
+
+# PETSc takes these signals over as it starts, and then aborts without letting a run save its results.
+with suppress(ValueError):  # only the main thread may set a handler
+    for _number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
+        if (_handler := signal.getsignal(_number)) is not None:
+            signal.signal(_number, _handler)

@@ -101,11 +101,13 @@ class SampleBatch:
 class SampleSolver(Protocol):
     """One problem, set up once for many materials. A result never depends on the rest of its batch."""
 
-    mesh: Mesh
     degree: int
     dofs: int
     #: The number of samples that it solves most efficiently in one call.
     batch_size: int
+
+    @property
+    def mesh(self) -> Mesh: ...
 
     def solve(self, factors: Factors, fields: bool) -> SampleBatch:
         """Collective over the ranks that share a sample, all of which get the result."""

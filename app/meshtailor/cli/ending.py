@@ -76,6 +76,9 @@ def _outcome(command: Callable[[], Ending]) -> Ending:
         return error.exit_status, f"error: {error}"
     except KeyboardInterrupt as error:
         return 1, f"stopped by {str(error) or 'SIGINT'}; what was finished is kept, and --resume continues it"
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # the reader, such as head, has left
+        return 1, None
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         return (
