@@ -59,11 +59,8 @@ def main() -> None:
     problems = read_problems(options.shared)
     if options.million:
         run = ours(problems[MILLION[0]], MILLION[1])
-        print(
-            "| Problem | Tolerance | True error | Unknowns | Solves | Seconds | Peak GB |\n"
-            + "| --- " * 7
-            + "|"
-        )
+        print("| Problem | Tolerance | True error | Unknowns | Solves | Seconds | Peak GB |")
+        print("| --- " * 7 + "|")
         print(
             f"| {MILLION[0]} | {MILLION[1]:.0e} | {run['true_error']:.1e} | {run['dofs']:,} | {run['solves']} "
             f"| {run['seconds']['solve']:.0f} | {run['gigabytes']:.1f} |"

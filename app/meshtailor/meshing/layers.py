@@ -16,7 +16,7 @@ class Layered:
     """A mesh with layers. Old vertices keep their numbers, and labels and curves are kept."""
 
     mesh: TriangleMesh
-    #: For each cell, the cell that it was cut from, and the number of cuts between it and that cell's far side.
+    #: For each cell, the cell that it was cut from, and the cuts between it and that cell's far side.
     parents: Ints
     depths: Ints
 

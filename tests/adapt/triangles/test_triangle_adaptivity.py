@@ -140,7 +140,8 @@ def test_a_checkerboard_written_as_an_expression():
     mesh = rectangle_mesh((-1, -1, 1, 1), (2, 2))
     u = field(
         "(x**2 + y**2)**0.05 * where(y >= 0, where(x >= 0, cos(21*pi/40) * cos((atan2(y, x) - pi/4)/10),"
-        "cos(pi/40) * cos((atan2(-x, y) - 21*pi/4)/10)), where(x < 0, cos(19*pi/40) * cos((atan2(-y, -x) - pi/4)/10),"
+        "cos(pi/40) * cos((atan2(-x, y) - 21*pi/4)/10)), "
+        "where(x < 0, cos(19*pi/40) * cos((atan2(-y, -x) - pi/4)/10),"
         "cos(pi/40) * cos((atan2(x, -y) + 19*pi/4)/10)))"
     )
     problem = Diffusion(

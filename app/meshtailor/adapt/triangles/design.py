@@ -50,6 +50,11 @@ class Grid:
     mesh: TriangleMesh
     degrees: Ints
 
+    def is_like(self, other: "Grid") -> bool:
+        return np.array_equal(self.degrees, other.degrees) and np.array_equal(
+            self.mesh.points, other.mesh.points
+        )
+
 
 @dataclass(frozen=True)
 class Freedom:
@@ -68,7 +73,7 @@ class Freedom:
     @property
     def costs(self) -> Floats:
         """The unknowns that one cell adds to a mesh, by degree."""
-        return self.choices**2 / 2
+        return np.square(self.choices, dtype=float) / 2
 
     @property
     def orders(self) -> Floats:
@@ -145,7 +150,7 @@ def design_step(grid: Grid, survey: Survey, points: Singularities, freedom: Free
 
 
 def _forecast(grid: Grid, survey: Survey, in_tip: Bools, strengths: Floats) -> Floats:
-    """Each cell's error at each degree. A cell of a tip stands for the first layer that will be cut from it."""
+    """Each cell's error at each degree. A cell of a tip stands for the first layer to be cut from it."""
     table, errors = survey.by_degree.copy(), _ring_shares(strengths) * survey.errors[in_tip]
     table[in_tip] = errors_by_degree(
         errors, grid.degrees[in_tip], np.full(len(errors), RING_DECAY), table.shape[1]
@@ -154,7 +159,7 @@ def _forecast(grid: Grid, survey: Survey, in_tip: Bools, strengths: Floats) -> F
 
 
 def _ring_shares(strengths: Floats) -> Floats:
-    """The error of a layer over that of the tip that it is cut from. The stronger a singularity, the more stays inside."""
+    """A layer's error over its tip's. The stronger a singularity, the more of the error stays inside."""
     return RING_SHARE * np.minimum(strengths, 1.0)
 
 
@@ -181,7 +186,7 @@ def _degrees_for(table: Floats, freedom: Freedom, price: float, aim: float) -> I
         return (freedom.costs + factor * price * squares).argmin(axis=1) + 1
 
     index = bisect_left(
-        PRICES[:-1], True, key=lambda factor: squares[cells, degrees(factor) - 1].sum() <= aim**2
+        PRICES[:-1], True, key=lambda factor: bool(squares[cells, degrees(factor) - 1].sum() <= aim**2)
     )
     return degrees(PRICES[index])
 
@@ -203,7 +208,7 @@ def _trusted_layers(tip: Tip) -> int:
 def _layer_counts(grid: Grid, survey: Survey, points: Singularities, price: float) -> dict[int, int]:
     """The layers at each tip, up to the last that saves more error, at this price, than it costs."""
     mesh = grid.mesh
-    squares, costs = round_vertices(mesh, survey.errors**2), round_vertices(mesh, grid.degrees**2.0)
+    squares, costs = round_vertices(mesh, survey.errors**2), round_vertices(mesh, np.square(grid.degrees))
     room = most_layers(mesh, 1 / GRADING)
     counts = {}
     for vertex, tip in points.tips.items():

@@ -6,7 +6,6 @@ import numpy as np
 
 from meshtailor.adapt.triangles.design import GRADING, Freedom, room_to_shrink
 from meshtailor.adapt.triangles.solvers import Step
-from meshtailor.fields import Bools
 
 #: A run has stalled if this many steps have not taken the error below this share of the best before them.
 PATIENCE, PROGRESS = 15, 0.9
@@ -17,17 +16,23 @@ LARGE, LARGE_SHARE, GROWTH = 30_000, 0.02, 6.0
 OPTIMISM = 3.0
 
 
-def _place(step: Step, among: Bools | float = 1.0) -> str:
+def _place(step: Step) -> str:
     mesh = step.grid.mesh
-    centre = mesh.points[mesh.cells[np.argmax(step.survey.errors * among)]].mean(axis=0)
+    centre = mesh.points[mesh.cells[np.argmax(step.survey.errors)]].mean(axis=0)
     return "({:.4g}, {:.4g})".format(*np.where(np.abs(centre) < 1e-9 * np.ptp(mesh.points), 0, centre))
 
 
 def unknowns_limit(step: Step, max_dofs: int) -> str:
-    return f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) was reached; the error is largest near {_place(step)}"
+    return (
+        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) was reached; "
+        f"the error is largest near {_place(step)}"
+    )
 
 
-def degree_limit(step: Step, freedom: Freedom) -> str:
+def refinement_limit(step: Step, freedom: Freedom) -> str:
+    """For a step whose worst cells can be refined no further."""
+    if freedom.splits:
+        return f"floating point cannot hold smaller cells near {_place(step)}"
     return (
         f"the limit on the degree (adapt.max_degree = {freedom.highest}) was reached near {_place(step)}, "
         "where the mesh needs refining"
@@ -45,9 +50,7 @@ def cell_limit(step: Step, freedom: Freedom, tolerance: float) -> str | None:
         stuck = step.grid.degrees >= freedom.highest
     if np.linalg.norm(errors[stuck]) <= max(tolerance, 0.9 * step.survey.error):
         return None
-    if not freedom.splits:
-        return degree_limit(step, freedom)
-    return f"floating point cannot hold smaller cells near {_place(step, stuck)}"
+    return refinement_limit(step, freedom)
 
 
 def hopeless(
@@ -56,8 +59,8 @@ def hopeless(
     """Why more steps are no use, from the unknowns and errors of all steps so far."""
     if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > PROGRESS * min(errors[:-PATIENCE]):
         return (
-            f"the error has not fallen in {PATIENCE} steps: near {_place(step)} the solution may have infinite "
-            "energy, as where boundary values jump, or floating point limits it"
+            f"the error has not fallen in {PATIENCE} steps: near {_place(step)} the solution may have "
+            "infinite energy, as where boundary values jump, or floating point limits it"
         )
     earlier = [index for index, count in enumerate(dofs) if GROWTH * count <= dofs[-1]]
     if dofs[-1] < max(LARGE, max_dofs * LARGE_SHARE) or len(errors) < 8 or not earlier:

@@ -124,6 +124,7 @@ class Redesign:
         self, mesh: TriangleMesh, sizes: Floats, points: Singularities
     ) -> tuple[TriangleMesh, Ints]:
         """A mesh with about these sizes, and the old cell under each of its cells."""
+        parents: Ints
         new, parents = mesh, np.arange(len(sizes))
         if not self._keeps_edges and np.isin(list(points.tips), corner_vertices(mesh)).all():
             try:

@@ -50,19 +50,19 @@ class Tip:
     record: tuple[float, float, float] | None = None
 
 
-def remainder(degree: Floats | float, strength: Floats | float) -> Floats:
+def remainder(degree: Ints | float, strength: Floats | float) -> Floats:
     """The share of a tip's squared error that is left in the enriched space."""
     return np.power((degree + 0.5) / (degree + 0.5 + ENRICHMENT), 4 * strength)
 
 
-def round_vertices(mesh: TriangleMesh, values: Floats) -> Floats:
+def round_vertices(mesh: TriangleMesh, values: Floats | Ints) -> Floats:
     """For each vertex, the sum over its cells of values (cells,), or of values (cells, 3) by corner."""
     weights = np.repeat(values, 3) if values.ndim == 1 else values.ravel()
     return np.bincount(mesh.cells.ravel(), weights, len(mesh.points))
 
 
 def _junctions(mesh: TriangleMesh, stiffness: Floats) -> tuple[Bools, Floats]:
-    """The vertices where labels meet or a jump of the material turns, and the least strength to expect at each.
+    """The vertices where labels meet or a jump in the material turns, and each one's least likely strength.
 
     That strength is the one of a checkerboard with the same contrast (Kellogg).
     """

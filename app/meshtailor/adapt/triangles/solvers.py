@@ -5,17 +5,29 @@ from typing import Protocol
 
 import numpy as np
 
-from meshtailor.adapt.triangles.design import Grid
+from meshtailor.adapt.settings import Refinement
+from meshtailor.adapt.triangles.design import Freedom, Grid
 from meshtailor.adapt.triangles.singular import Singularities, remainder
 from meshtailor.adapt.triangles.survey import Survey, decays_of, estimated_errors, steadied, survey
+from meshtailor.errors import InputError
 from meshtailor.fields import Floats
-from meshtailor.hp.triangles.solve import count_unknowns, equation_of, load_size, solve_and_estimate
+from meshtailor.hp.triangles.solve import (
+    MAX_DEGREE,
+    count_unknowns,
+    equation_of,
+    load_size,
+    solve_and_estimate,
+)
 from meshtailor.hp.triangles.space import ENRICHMENT
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
+from meshtailor.physics.elasticity.elements import element_of
 from meshtailor.problem import Elasticity, Exact, Problem
 from meshtailor.solution import Solution
+from meshtailor.stopwatch import compiling
 
+#: The highest degree unless the user sets one, for `p` and for the other methods.
+P_DEGREE, HP_DEGREE = 16, 12
 #: Data is integrated to this share of the error that a step aims at.
 QUADRATURE_SHARE = 0.1
 #: The error that the first step is taken to aim at.
@@ -46,7 +58,7 @@ class Step:
 
 class Solver(Protocol):
     def solve(self, grid: Grid, points: Singularities, aim: float | None) -> Step:
-        """Solve on a grid that was designed for the error `aim`, and update the singular points. Collective."""
+        """Solve on a grid designed for the error `aim`, and update the singular points. Collective."""
 
     def unknowns(self, grid: Grid) -> int: ...
 
@@ -97,8 +109,9 @@ class FixedElementSolver:
         return int(self._density * len(grid.degrees))
 
     def solve(self, grid: Grid, points: Singularities, aim: float | None) -> Step:
-        from meshtailor.physics.elasticity.estimate import cell_errors
-        from meshtailor.physics.elasticity.solve import solve_elasticity
+        with compiling():
+            from meshtailor.physics.elasticity.estimate import cell_errors
+            from meshtailor.physics.elasticity.solve import solve_elasticity
 
         solution = solve_elasticity(grid.mesh, self._problem, self._comm)
         errors = cell_errors(solution)
@@ -106,3 +119,42 @@ class FixedElementSolver:
         table = np.repeat(steadied(errors)[:, None], grid.degrees[0], axis=1)
         judged = Survey(table[:, 0], np.zeros(len(errors)), table)
         return Step(grid, solution, errors, judged, 2, limit=solution.limit)
+
+
+def set_up(
+    mesh: TriangleMesh, problem: Problem, settings: Refinement, comm: Comm
+) -> tuple[int, Freedom, Solver]:
+    """The first degree, what may change, and the solver. Refuses what cannot be combined."""
+    lowest = 1
+    if isinstance(problem, Elasticity):
+        if _needs_fixed_element(problem, settings):
+            degree = element_of(problem).degree
+            return degree, Freedom(degree, degree), FixedElementSolver(problem, comm)
+        lowest = 1 if problem.element == "displacement" else 2
+    degree = max(problem.degree or 1, lowest)
+    highest = settings.max_degree or max(P_DEGREE if settings.method == "p" else HP_DEGREE, degree)
+    if not degree <= highest <= MAX_DEGREE:
+        raise InputError(
+            f"adapt.max_degree must lie between the first degree, {degree}, and {MAX_DEGREE}, "
+            f"but is {highest}"
+        )
+    if settings.method == "h":
+        freedom = Freedom(degree, degree)
+    else:
+        freedom = Freedom(lowest, highest, splits=settings.method != "p", lowers=settings.method != "p")
+    return degree, freedom, VariableDegreeSolver(mesh, problem, freedom.highest, settings.steer_by, comm)
+
+
+def _needs_fixed_element(problem: Elasticity, settings: Refinement) -> bool:
+    name = element_of(problem).name if settings.method == "h" else problem.element
+    if problem.rubber is None and name in (None, "taylor-hood", "displacement"):
+        return False
+    cause = "a Mooney–Rivlin material" if problem.rubber else f"elasticity.element = '{name}'"
+    if settings.method != "h":
+        raise InputError(
+            f"adapt.method = '{settings.method}' varies the degree, which {cause} does not allow; use "
+            "method = 'h', or a linear material with no element, 'taylor-hood' or 'displacement'"
+        )
+    if settings.steer_by is not None:
+        raise InputError(f"adapt.error = 'exact' is not available with {cause}")
+    return True

@@ -37,7 +37,7 @@ class Survey:
         return float(np.linalg.norm(self.errors))
 
 
-def steadied(values: Floats) -> Floats:
+def steadied(values: Floats | float) -> Floats:
     """Values rounded to 12 bits, so that cells alike by symmetry are treated alike on any number of ranks."""
     mantissa, exponent = np.frexp(values)
     return np.ldexp(np.round(mantissa * 4096) / 4096, exponent)

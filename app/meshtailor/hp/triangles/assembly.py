@@ -13,6 +13,7 @@ from meshtailor.hp.triangles.equation import Character, Equation
 from meshtailor.hp.triangles.projection import Simplices
 from meshtailor.hp.triangles.skeleton import Block, Floating, System, times
 from meshtailor.hp.triangles.space import Space
+from meshtailor.meshing.mapping import cell_areas
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, collectively
 from meshtailor.physics.linear import Kind
@@ -27,7 +28,7 @@ _KINDS: dict[Character, Kind] = {
 
 @dataclass(frozen=True)
 class Elimination:
-    """Some functions, given the k before them: `particular` (cells, b) − `extension` (cells, b, k) @ those."""
+    """b functions from the k before them: `particular` (cells, b) − `extension` (cells, b, k) @ those."""
 
     particular: Floats
     extension: Floats
@@ -80,7 +81,7 @@ def by_cell(comm: Comm, shape: tuple[int, ...], batches: list[Batch], parts: lis
     """Join arrays (..., batch's cells) from all ranks into one of `shape`, padded with zeros. Collective."""
     whole = np.zeros(shape)
     for batch, part in zip(batches, parts, strict=True):
-        whole[(*map(slice, part.shape[:-1]), batch.cells)] = part
+        whole[tuple(slice(size) for size in part.shape[:-1])][..., batch.cells] = part
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, whole)
     return whole
@@ -143,13 +144,11 @@ class Assembly:
         self.net_loads.append(net)
         if len(floating.hats):
             totals = self.by_cell([part.batch.totals(part.modes(skeleton)[-1]) for part in level])
-            areas = self.by_cell(
-                [b.totals(np.eye(1, b.layout.modes.shape[1]).repeat(len(b.cells), 0)) for b in self.batches]
+            inside, parts = self.floating_parts >= 0, self.floating_parts + 1
+            totals, areas = (
+                np.bincount(parts, each)[parts[inside]] for each in (totals, cell_areas(self.mesh))
             )
-            parts = self.floating_parts
-            means = np.bincount(parts + 1, totals) / np.maximum(np.bincount(parts + 1, areas), 1e-300)
-            inside = parts >= 0
-            skeleton[space.hats(len(space.drops) - 1)[inside]] -= means[parts[inside] + 1, None]
+            skeleton[space.hats(len(space.drops) - 1)[inside]] -= (totals / areas)[:, None]
         return skeleton
 
     def _floating(self) -> Floating:

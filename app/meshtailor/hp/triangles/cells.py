@@ -145,7 +145,7 @@ class Batch:
     def _project(
         self, field: Field, simplices: Simplices, order: int, accuracy: Floats, is_flux: bool
     ) -> Projection:
-        """A source or a flux, carried from a curved cell to the straight one so that its integrals are kept."""
+        """A source or a flux, carried from a curved cell to the straight one with its integrals kept."""
         mesh = self.mesh
 
         def sample(items: Ints, corners: Floats, weights: Floats) -> Floats:

@@ -3,14 +3,13 @@
 Edges are few, so every rank does all of them, at one degree, and none communicates.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import Bools, Field, Floats, Ints
 from meshtailor.hp.triangles.basis import CORNERS, edge_interpolation, rule, traces
-from meshtailor.hp.triangles.equation import Equation
+from meshtailor.hp.triangles.equation import Density, Equation, given_density
 from meshtailor.hp.triangles.projection import EPSILON, Projection, Simplices, project
 from meshtailor.hp.triangles.skeleton import Block
 from meshtailor.hp.triangles.space import ENRICHMENT, Space
@@ -18,8 +17,6 @@ from meshtailor.meshing.mapping import edge_map
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import topology
 from meshtailor.problem import Dirichlet, Labels
-
-type Density = Callable[[Floats, Floats, Ints], Floats]
 
 
 def rows_of(mesh: TriangleMesh, labels: Labels) -> Ints:
@@ -34,7 +31,7 @@ def owners(mesh: TriangleMesh, rows: Ints) -> Ints:
 
 
 def edge_points(mesh: TriangleMesh, rows: Ints, s: Floats) -> tuple[Floats, Floats, Floats]:
-    """Points and normals out of the first cell, each (2, rows, q), and |dx/ds|, at s of shape (q,) or (rows, q).
+    """Points and normals out of the first cell, each (2, rows, q), and |dx/ds|, at s (q,) or (rows, q).
 
     The points lie a few roundings inside the edge and its cell. So data that jumps there, as on a
     slit, is read from the right side.
@@ -114,6 +111,8 @@ class _Assembler:
         self.degrees = space.edge_degrees[topology(mesh).labelled] + ENRICHMENT
         self.stiffness, self.gauge = stiffness[self.cells], gauge[self.cells]
         self.accuracy = accuracy / np.sqrt(max(len(mesh.edges), 1))
+        #: For each condition: its rows, the unknowns at their ends, and its values there.
+        self.ends: list[tuple[Ints, Ints, Floats]] = []
         forces = np.zeros((equation.components, len(mesh.edges)))
         self.result = Boundary(
             np.zeros(size),
@@ -162,9 +161,10 @@ class _Assembler:
         self._leave_out(rows, data, self.degrees[rows] - 1, weight / np.sqrt(2 * self.degrees[rows]))
         return data.modes[..., 0]
 
-    def add_spring(self, rows: Ints, density: Density, probe: bool) -> None:
-        """Add ∫density u v. Its modes up to twice the degree give the matrix exactly."""
+    def add_spring(self, rows: Ints, coefficient: Field) -> None:
+        """Add ∫coefficient u v. Its modes up to twice the degree give the matrix exactly."""
         degree = int(self.degrees[rows].max())
+        density, probe = given_density(coefficient), not coefficient.piecewise_constant
         modes = edge_moments(self.mesh, rows, density, 2 * degree, np.zeros(len(rows)), probe).modes[0]
         quadrature = rule(2 * degree, 1)
         shapes = traces(degree) @ quadrature.modes[: degree + 1]
@@ -175,7 +175,6 @@ class _Assembler:
 
     def assemble(self) -> Boundary:
         mesh, equation = self.mesh, self.equation
-        self.ends: list[tuple[Ints, Ints, Floats]] = []
         for condition in equation.problem.dirichlet:
             if len(rows := rows_of(mesh, condition.labels)):
                 self.hold(condition, rows)
@@ -195,8 +194,7 @@ class _Assembler:
             self.add_load(rows, lambda *at: -outflow(*at), True, free[:, rows])
         for robin in equation.springs:
             if len(rows := rows_of(mesh, robin.labels)):
-                field = robin.coefficient
-                self.add_spring(rows, lambda x, _, r, f=field: f(x, r)[None], not field.piecewise_constant)
+                self.add_spring(rows, robin.coefficient)
         return self.result
 
 

@@ -16,6 +16,9 @@ from meshtailor.problem import Labels, Problem, Robin
 #: The two operators D, named by their number of components.
 VALUE, GRADIENT = 1, 2
 
+#: Takes points and outward normals (2, edges, q), and regions, to values (components, edges, q).
+type Density = Callable[[Floats, Floats, Ints], Floats]
+
 
 @dataclass(frozen=True)
 class Term:
@@ -28,10 +31,10 @@ class Term:
 
 @dataclass(frozen=True)
 class EdgeLoad:
-    """A natural condition: density(x, outward normal, regions) has shape (components, edges, q)."""
+    """A natural condition."""
 
     labels: Labels
-    density: Callable[[Floats, Floats, Ints], Floats]
+    density: Density
     piecewise_constant: bool
 
 
@@ -116,6 +119,10 @@ def stacked(values: Floats) -> Floats:
     return values.reshape(-1, *values.shape[-2:])
 
 
+def given_density(field: Field) -> Density:
+    """A density that does not depend on the normal."""
+    return lambda x, _, regions: stacked(field(x, regions))
+
+
 def given_load(labels: Labels, load: Field) -> EdgeLoad:
-    """An edge load that does not depend on the normal."""
-    return EdgeLoad(labels, lambda x, _, regions: stacked(load(x, regions)), load.piecewise_constant)
+    return EdgeLoad(labels, given_density(load), load.piecewise_constant)

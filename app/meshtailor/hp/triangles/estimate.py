@@ -34,7 +34,7 @@ class Indicators:
     unseen: Floats
     #: The error from the quadrature of loads and coefficients.
     doubts: Floats
-    #: (cells, highest enriched degree): the squared norm that each degree 1, 2, … adds to the enriched solution.
+    #: (cells, highest enriched degree): the squared norm that each degree adds to the enriched solution.
     spectra: Floats
     #: (cells, 3): the squared gradient at the corners of the enriched solution's highest degrees.
     corner_densities: Floats

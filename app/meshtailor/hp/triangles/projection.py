@@ -128,7 +128,7 @@ def project(
     quadrature = rule(degree, dim, lopsided=True)
     forced = simplices.probe_depths(len(quadrature.weights)) * probe
     items, corners = np.arange(count), np.broadcast_to(CORNERS[dim], (count, dim + 1, dim))
-    levels = []
+    levels: list[_Level] = []
     while len(items):
         depth = len(levels)
         cut = forced[items] > depth
@@ -148,7 +148,7 @@ def project(
 
 @dataclass(frozen=True)
 class _Level:
-    """The pieces after some number of halvings: those that were cut, that should have been, and that were fitted."""
+    """The pieces of one size: those that were cut, that should have been, and that were fitted."""
 
     cut: Bools
     stopped: Bools

@@ -70,7 +70,7 @@ class System:
         direction, previous = np.zeros(len(x)), 1.0
         for _ in range(sweeps):
             smoothed = inverse * residual
-            size = smoothed @ residual
+            size = float(smoothed @ residual)
             direction = smoothed + size / previous * direction
             image = self.apply(direction)
             if not (curvature := direction @ image) > 0:
@@ -143,7 +143,7 @@ class System:
         """This rank's blocks as a sparse matrix, in the rows and columns `index`."""
         # A product of sparse matrices sums the local rows without sorting their entries. The first
         # rows are a negligible diagonal, which MUMPS needs and the product would drop if it were zero.
-        diagonal = np.arange(count, dtype=np.int32)
+        diagonal: Ints = np.arange(count, dtype=np.int32)
         rows, factors, widths = [diagonal], [np.ones(count)], [np.ones(count, dtype=np.int32)]
         columns, values = [diagonal], [np.full(count, np.finfo(float).tiny)]
         for block in self.blocks:

@@ -121,7 +121,7 @@ class TriangleSolution:
         return fluxes[wanted].sum()
 
     def _direct_fluxes(self, field: int, rows: Ints) -> tuple[Floats, Floats]:
-        """The solution's flux out of the cells on both sides, against the two hats of each row; and the lengths."""
+        """The flux out of the cells on both sides against the two hats of each row, and the rows' lengths."""
         mesh, links, quadrature = self.mesh, topology(self.mesh), rule(int(self.degrees.max()), 1)
         s, total = quadrature.points[:, 0], np.zeros((len(rows), 2))
         for which in range(2):

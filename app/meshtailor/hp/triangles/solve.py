@@ -8,6 +8,7 @@ from meshtailor.fields import Ints
 from meshtailor.hp.triangles.assembly import Assembly, batches_of
 from meshtailor.hp.triangles.diffusion import DiffusionEquation
 from meshtailor.hp.triangles.edges import held_components
+from meshtailor.hp.triangles.elasticity import ElasticEquation
 from meshtailor.hp.triangles.equation import Equation
 from meshtailor.hp.triangles.estimate import Indicators, indicators
 from meshtailor.hp.triangles.projection import Simplices
@@ -29,8 +30,6 @@ def equation_of(mesh: TriangleMesh, problem: Problem) -> Equation:
     """The weak form of a problem, which is checked on this mesh."""
     if isinstance(problem, Diffusion):
         return DiffusionEquation(mesh, problem)
-    from meshtailor.hp.triangles.elasticity import ElasticEquation
-
     return ElasticEquation(mesh, problem)
 
 

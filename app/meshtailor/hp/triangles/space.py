@@ -107,7 +107,7 @@ class Space:
         return _signed(numbers, flipped, degrees <= highest)
 
     def edge_unknowns(self, rows: Ints, field: int, degree: int) -> tuple[Ints, Floats]:
-        """Numbers and signs (rows, degree + 1) of the traces on rows of `mesh.edges`, for a field with no drop."""
+        """Numbers and signs (rows, degree + 1) on rows of `mesh.edges`, for a field with no drop."""
         links, ends = topology(self.mesh), self.mesh.edges[rows]
         edges, k = links.labelled[rows], np.arange(degree + 1)
         numbers = (
