@@ -191,7 +191,7 @@ class Checked(Field):
         if self.valid is not None and good.all():
             good, requirement = self.valid(values), self.requirement
         if not good.all():
-            at = (..., *np.unravel_index(np.argmin(good), good.shape))
+            at: Any = (..., *np.unravel_index(np.argmin(good), good.shape))
             value = np.array2string(values[at], formatter={"all": "{:.6g}".format}, separator=", ")
             point = ", ".join(f"{coordinate:.6g}" for coordinate in x[at])
             raise InputError(

@@ -58,7 +58,7 @@ class RandomField:
         modes: int | None = None,
         truncation: float | None = None,
     ) -> None:
-        keys = {"variance": variance, "length": length, "covariance": covariance}
+        keys: dict[str, Any] = {"variance": variance, "length": length, "covariance": covariance}
         keys |= {"smoothness": smoothness, "modes": modes, "truncation": truncation}
         table, mesh = validated_table(RandomTable, keys), from_dolfinx(domain).mesh
         data, self._dim = Fields({}, mesh), mesh.dim

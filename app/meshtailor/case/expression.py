@@ -142,7 +142,7 @@ class _Parser:
         if name not in FUNCTIONS:
             hint = "; the natural logarithm is 'log'" if name == "ln" else suggestion(name, FUNCTIONS)
             raise InputError(f"unknown function {token!r}{_aside(hint)}")
-        arguments = []
+        arguments: list[int] = []
         while self.next == ("," if arguments else "("):
             self.tokens.pop()
             arguments.append(self.expression(0))

@@ -71,7 +71,7 @@ def scalar(value: Any, scope: Scope) -> Scalar:
         return value.strip() if constant is None else constant
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"must be a number or an expression, not {_shown(value)}")
-    if not abs(value) <= sys.float_info.max:  # also NaN, and an integer too large for a float
+    if not -sys.float_info.max <= cast(float, value) <= sys.float_info.max:  # also NaN, and a huge integer
         raise InputError(f"must be finite, not {_shown(value)}")
     return float(value)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, cast
 
 from meshtailor.case.case import Case
 from meshtailor.case.names import fold, listing, lookup, suggestion
@@ -77,7 +78,7 @@ def select(case: Case, mesh: Mesh, selections: Sequence[Selection]) -> tuple[Mes
         return lambda x: field(x) != 0
 
     wholes = [frozenset().union(*(edge_labels(mesh, name, s.key) for name in s.names)) for s in selections]
-    split = split_where(mesh, list(zip(wholes, map(predicate, selections), strict=True)))
+    split = split_where(cast(Any, mesh), list(zip(wholes, map(predicate, selections), strict=True)))
     for selection, part in zip(selections, split[1], strict=True):
         if not part:
             raise InputError(f"{selection.key}.where: holds on no part of {listing(selection.names)}")

@@ -31,7 +31,7 @@ def _described_mesh(table: MeshTable, to_refine: bool) -> Mesh:
         return _interval_mesh(table, *table.interval)
     if table.file:
         return file_mesh(Path(table.file), table.size)
-    corners = np.array(table.polygon) if table.polygon else rectangle_corners(table.rectangle)
+    corners = rectangle_corners(table.rectangle) if table.rectangle else np.array(table.polygon)
     sides = table.sides if table.polygon else RECTANGLE_SIDES
     if table.cells:
         return quadrilateral_mesh(corners, (table.cells[0], table.cells[-1]), table.diagonal, sides)

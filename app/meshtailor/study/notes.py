@@ -36,5 +36,5 @@ def taking_notes(comm: Comm, quiet: bool = False) -> Iterator[Notes]:
         # Raising on one rank alone would hang the others, whatever filter the caller has set.
         warnings.simplefilter("always", MeshtailorWarning)
         notes = Notes(comm, quiet)
-        warnings.showwarning = notes.show  # type: ignore[assignment]
+        warnings.showwarning = notes.show
         yield notes

@@ -93,7 +93,7 @@ def diffusion(
         gradient = gradient_of(exact, dim)
         source = (ZERO if velocity is None else dot(velocity, gradient)) + (reaction or ZERO) * exact
         problem = replace(problem, source=source, source_flux=dot(problem.conductivity, gradient))
-    return problem, exact and Exact(exact)
+    return problem, Exact(exact) if exact else None
 
 
 def elasticity(

@@ -75,7 +75,7 @@ def prepare(case: Case, comm: Comm) -> Setup:
         exact,
         tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items()),
         _adaptivity(case, mesh, problem, exact),
-        case.random and data.material("random.variance", case.random.variance, NOT_NEGATIVE),
+        data.material("random.variance", case.random.variance, NOT_NEGATIVE) if case.random else None,
         _mean(case, data),
     )
     if isinstance(problem, Diffusion) and isinstance(mesh, TriangleMesh):

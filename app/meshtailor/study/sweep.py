@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from meshtailor.case.load import Sweep, describe
 from meshtailor.errors import InputError, SolveError, warn
 from meshtailor.parallel import Comm, collectively, on_root
@@ -35,7 +37,7 @@ _COLUMNS = (
 def _share(sweep: Sweep, comm: Comm) -> Iterator[tuple[Comm, range]]:
     """This rank's team and its runs. Ranks work alone unless they outnumber the runs."""
     teams = min(comm.size, len(sweep.cases))
-    team = comm.Split(comm.rank % teams, comm.rank)
+    team = MPI.Intracomm(comm.Split(comm.rank % teams, comm.rank))
     try:
         with collectively(comm):
             yield team, range(comm.rank % teams, len(sweep.cases), teams)

@@ -51,7 +51,7 @@ class Panel:
             [[-1.0, -1.0], [1.0, 1.0]] if self.window else [points.min(axis=0), points.max(axis=0)]
         )
 
-    def triangles(self) -> tuple[Ints, Floats | Ints]:
+    def triangles(self) -> tuple[Ints, np.ndarray]:
         """Linear triangles between the nodes, and the values, repeated for them if given by cell."""
         degree = self.grid.degree
         at = {(i, j): n for n, (i, j) in enumerate(vtk_lattice(2, degree).tolist())}
