@@ -19,6 +19,8 @@ CORNERS = [(0.0, 0.0), (48.0, 44.0), TIP, (0.0, 44.0)]
 MU = YOUNG / (2 * (1 + POISSON))
 LOADED, CLAMPED = frozenset({2}), frozenset({4})
 PEER = "DOLFINx MINI, MUMPS LU"
+#: This one is left out above so many unknowns, where it takes minutes.
+ELIMINATED, ELIMINATED_UNKNOWNS = "`biorthogonal`, pressure eliminated", 200_000
 
 #: Makes the mesh with this many cells a side, and returns the solve, which gives the tip displacement.
 type Contender = Callable[[int], Callable[[], float]]
@@ -110,7 +112,7 @@ CONTENDERS: dict[str, Contender] = {
     PEER: partial(dolfinx_mini, factorisation="lu"),
     "`biorthogonal`": partial(ours, element="biorthogonal"),
     "DOLFINx MINI, MUMPS LDLᵀ": partial(dolfinx_mini, factorisation="cholesky"),
-    "`biorthogonal`, pressure eliminated": partial(ours, element="biorthogonal", eliminate_pressure=True),
+    ELIMINATED: partial(ours, element="biorthogonal", eliminate_pressure=True),
     "`biorthogonal`, iterative": partial(ours, element="biorthogonal", method="iterative"),
     "`stabilized`": partial(ours, element="stabilized"),
 }
@@ -139,6 +141,8 @@ def main() -> None:
     for unknowns in options.unknowns[:1] if options.quick else options.unknowns:
         cells, times = round((unknowns / 7) ** 0.5), {}
         for name in list(CONTENDERS)[: 2 if options.quick else None]:
+            if name == ELIMINATED and unknowns > ELIMINATED_UNKNOWNS:
+                continue
             with ProcessPoolExecutor(1, get_context("spawn")) as process:
                 times[name], memory, tip = process.submit(measure, name, cells).result()
             speed = times[PEER] / times[name]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from meshtailor.adapt.motion.indicator import Materials
+from meshtailor.errors import SolveError
 from meshtailor.fields import Floats, divergence_of
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
@@ -19,8 +20,8 @@ from meshtailor.physics.lagrange import combine, lagrange_element, quadrature_ru
 from meshtailor.problem import Elasticity
 from meshtailor.solution import Sites
 
-#: Back-substitutions that go into a prediction.
-SWEEPS = 2
+#: A prediction takes back-substitutions until its residual has fallen to this share.
+_SETTLED, _MOST_SWEEPS = 0.2, 12
 
 
 class ElasticMean:
@@ -67,16 +68,22 @@ class ElasticMean:
         """With μ = ρμ₀, the pressure p/ρ and the forces over ρ nearly obey the mean equations."""
         body, system = self._body.scaled(self._body.problem, ratio), self._system
         scale, pressures = unknown_scales(body), body.space.pressures
-        rows, columns = np.ones((2, len(scale)))
-        rows[:] = (scale / system.scale) ** 2
+        rows, columns = (scale / system.scale) ** 2, np.ones(len(scale))
         columns[pressures], rows[pressures] = rows[pressures], 1
-        state, weights = self._mean.state * columns, np.where(body.held, 0, scale**2)
+        state, weights = self._mean.state * columns, np.where(body.held, 0, scale)
         matrices, residual = body.linearise(state)
-        for _ in range(SWEEPS):
+        if not np.isfinite(residual).all():
+            raise SolveError("the sampled Young's modulus overflows or vanishes")
+        goal, earlier = _SETTLED * np.linalg.norm(weights * residual), []
+        for _ in range(_MOST_SWEEPS):
             change = columns * system.solve(rows * residual)
             response = body.multiply(matrices, change)
-            step = -(weights * response) @ residual / ((weights * response) @ response or 1)
-            state, residual = state + step * change, residual + step * response
+            earlier.append((change, response))
+            changes, responses = map(np.array, zip(*earlier, strict=True))
+            steps = np.linalg.lstsq((weights * responses).T, -weights * residual)[0]
+            state, residual = state + steps @ changes, residual + steps @ responses
+            if np.linalg.norm(weights * residual) <= goal:
+                break
         return state
 
     def _rule(self, degree: int) -> tuple[Points, Sites, Floats]:

@@ -224,6 +224,3 @@ class Body:
             dilation = np.trace(gradient) + (determinant(gradient) if self.problem.rubber else 0)
             total += np.vdot(weights, dilation)
         return total
-
-
-_check_loads = check_loads

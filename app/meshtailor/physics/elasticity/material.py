@@ -14,17 +14,15 @@ from typing import Any
 import numpy as np
 
 from meshtailor.fields import Bools, Checked, Field, Floats, Ints
-from meshtailor.meshing.mapping import cell_map, determinant
-from meshtailor.meshing.mesh import SIDES, TriangleMesh
+from meshtailor.meshing.mapping import determinant
+from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import topology
 from meshtailor.physics.elasticity.supports import held_edges
-from meshtailor.physics.lagrange import CORNERS
+from meshtailor.physics.jumps import jump_edges
 from meshtailor.problem import Elasticity
 
 #: The pressure is shifted if λ/μ falls below this anywhere.
 _LEAST_RATIO = 0.01
-#: A material jumps across an edge if it changes by `_JUMP` within `_INSET` of a cell's height.
-_JUMP, _INSET = 1e-3, 1e-6
 
 
 def moduli(problem: Elasticity, x: Floats, regions: Ints) -> tuple[Floats, Floats]:
@@ -158,19 +156,4 @@ def pressure_cuts(mesh: TriangleMesh, problem: Elasticity) -> Bools:
     cuts = links.on_boundary | (first != second)
     loaded = [label for load in problem.neumann + problem.pressure_loads for label in load.labels]
     cuts[links.labelled[held_edges(mesh, problem).any(axis=1) | np.isin(mesh.edge_labels, loaded)]] = True
-    for field, floor in ((problem.shear_modulus, 0.0), (problem.poisson_ratio, 0.1)):
-        if not field.piecewise_constant:
-            cuts |= _jumps(mesh, field, floor)
-    return cuts
-
-
-def _jumps(mesh: TriangleMesh, field: Field, floor: float) -> Bools:
-    """The edges along which a field jumps, relative to its size or to `floor`."""
-    links = topology(mesh)
-    ends = CORNERS[SIDES]
-    # Two points a side, so that a jump which only crosses the edge is not taken for one along it.
-    on_sides = np.einsum("qe,sed->sqd", [[0.3, 0.7], [0.7, 0.3]], ends).reshape(-1, 2)
-    x = cell_map(mesh, on_sides + 3 * _INSET * (1 / 3 - on_sides))[0]
-    values = np.sort(field(x, mesh.regions[:, None]).reshape(-1, 3, 2), axis=2)
-    here, there = values[links.edge_cells.T, links.edge_sides.T]
-    return (np.abs(here - there) > _JUMP * np.maximum(np.abs(here), floor)).all(axis=1)
+    return cuts | jump_edges(mesh, problem.shear_modulus) | jump_edges(mesh, problem.poisson_ratio, floor=0.1)

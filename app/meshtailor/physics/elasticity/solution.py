@@ -65,12 +65,10 @@ class ElasticSolution(Deformation):
         return errors
 
     def tabulate(self, reference: Floats) -> dict[str, Floats]:
-        space, parts = self.space, []
+        space, cells, parts = self.space, np.arange(len(self.mesh.cells)), []
         with collectively(space.comm):
             if space.comm.rank == 0:
-                parts = [
-                    self.fields(points) for points in space.chunks(reference, np.arange(len(space.dofs)))
-                ]
+                parts = [self.fields(points) for points in space.chunks(reference, cells)]
         if not parts:
             return {}
         fields = {name: np.concatenate([part[name] for part in parts], axis=-2) for name in parts[0]}
