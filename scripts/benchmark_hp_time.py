@@ -66,9 +66,8 @@ def main() -> None:
             f"| {run['seconds']['solve']:.0f} | {run['gigabytes']:.1f} |"
         )
         return
-    print(
-        "| Problem | Tolerance | Unknowns | NGSolve's | Seconds | NGSolve's | Ratio |\n" + "| --- " * 7 + "|"
-    )
+    print("| Problem | Tolerance | Unknowns | NGSolve's | Seconds | NGSolve's | Ratio |")
+    print("| --- " * 7 + "|")
     for name, tolerance, order in QUICK_RACES if options.quick else RACES:
         pairs = [
             (ours(problems[name], tolerance), peer(options.shared, name, tolerance, order))

@@ -18,6 +18,9 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import topology
 from meshtailor.problem import Dirichlet, Labels
 
+#: Extending a mode of degree k and mean square 1 from an edge takes an energy of about k times this.
+EDGE_WAVENUMBER = 6.0
+
 
 def rows_of(mesh: TriangleMesh, labels: Labels) -> Ints:
     """The rows of `mesh.edges` with these labels."""
@@ -138,7 +141,7 @@ class _Assembler:
             x = edge_points(mesh, rows[items], corners[..., 0] @ weights.T)[0]
             return condition.value(x, regions[items])[None]
 
-        weight = self.gauge[rows] * np.sqrt(2 * self.degrees[rows])
+        weight = self.gauge[rows] * np.sqrt(EDGE_WAVENUMBER * self.degrees[rows])
         simplices, probe = Simplices.of(mesh, mesh.edges)[rows], not condition.value.piecewise_constant
         data = project(sample, simplices, degree, 0.5, self.accuracy / weight / degree, probe)
         ends = sample(np.arange(len(rows)), CORNERS[1], np.eye(2))[0]

@@ -91,8 +91,8 @@ class System:
     ) -> tuple[Floats, Floats]:
         """The solution that equals `start` where it is not `free`, and the net load on each floating part.
 
-        On a floating part, an even load takes up what quadrature leaves out of balance. `units` is 0 for the unknowns of u,
-        and for those of a pressure a scale that makes their rows about as large.
+        On a floating part, an even load takes up what quadrature leaves out of balance. `units` is 0 for
+        the unknowns of u, and for those of a pressure a scale that makes their rows about as large.
         """
         pins = floating.hats[np.unique(floating.parts, return_index=True)[1]]
         free = free.copy()
