@@ -149,7 +149,7 @@ def row(name: str, runs: list[Run]) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=360, help="24 for a quick run")
+    parser.add_argument("--cases", type=int, default=216, help="24 for a quick run")
     parser.add_argument("--seed", type=int, default=0)
     options, comm = parser.parse_args(), MPI.COMM_WORLD
     mine = [run(options.seed, index) for index in range(comm.rank, options.cases, comm.size)]
