@@ -25,15 +25,14 @@ from paper_cottereau_diez import (
     setup_of,
     solver_of,
     table,
+    true_error,
 )
 
 from meshtailor.adapt.motion.single import adapt_nodes
 from meshtailor.adapt.settings import Motion
-from meshtailor.meshing.mapping import cell_map, determinant, locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.refine import bisect, refine_uniformly
 from meshtailor.physics.diffusion.solve import DiffusionSolution, solve_diffusion
-from meshtailor.physics.lagrange import quadrature_rule
 
 ROOT = Path(__file__).parents[1]
 WAVY = "2 + cos(7*x)*sin(5*y)"
@@ -61,6 +60,7 @@ PEAK = STEEP | {
     "diffusion": {"source": "exp(-100*((x - 0.4)**2 + (y - 0.6)**2))"},
     "boundary": L_SHAPE["boundary"],
 }
+JUMP = SQUARE | {"diffusion": {"conductivity": "where(x < 0.4 and y < 0.6, 20, 1)", "source": 1}}
 FLOW = {
     "diffusion": {"conductivity": 2},
     "boundary": STEEP["boundary"],
@@ -68,26 +68,19 @@ FLOW = {
 }
 
 
-def graded(mesh: TriangleMesh, rounds: int) -> TriangleMesh:
-    """Bisected towards the origin."""
+def graded(mesh: TriangleMesh, rounds: int, corner: tuple[float, float] = (0, 0)) -> TriangleMesh:
+    """Bisected towards a corner."""
     for _ in range(rounds):
-        distances = np.linalg.norm(mesh.points[mesh.cells].mean(axis=1), axis=1)
+        distances = np.linalg.norm(mesh.points[mesh.cells].mean(axis=1) - corner, axis=1)
         mesh = bisect(mesh, distances < 3 * np.sqrt(mesh.areas))[0]
     return mesh
 
 
 def squared_error(solution: DiffusionSolution, reference: DiffusionSolution) -> float:
     """The squared energy error. On a polygon it is the difference of the energies."""
-    mesh = solution.mesh
-    if not mesh.curves:
-        return abs(energy(solution) - energy(reference))
-    points, weights = quadrature_rule(2 * solution.problem.degree + 2)
-    x, jacobian = cell_map(mesh, points)
-    cells, inside = locate(reference.mesh, x.reshape(2, -1).T)
-    space = reference.space
-    exact = space.gradient(space.nodes, reference.values[None], inside[:, None], cells).reshape(x.shape)
-    a = solution.problem.conductivity(x, mesh.regions[:, None])
-    return float((a * (solution.gradient(points) - exact) ** 2 * determinant(jacobian) * weights).sum())
+    return (
+        true_error(solution, reference) if solution.mesh.curves else abs(energy(solution) - energy(reference))
+    )
 
 
 def geometries(options: argparse.Namespace) -> None:
@@ -99,20 +92,25 @@ def geometries(options: argparse.Namespace) -> None:
         "slanted sides, tensor": (SLANTED, 0),
         "contrast 3,000, no source": (STEEP, 0),
         "narrow source": (PEAK, 0),
+        "jump along mesh lines": (JUMP, 0),
     }
-    indicators, rows = options.indicators or ["paper", "mean", "reference", "auto", "optimize"], []
+    indicators, rows = ["paper", "mean", "reference", "auto", "optimize"], []
     for name, (case, rounds) in cases.items():
         setup = setup_of(case)
         mesh = graded(setup.mesh, rounds)
-        fine = graded(refine_uniformly(mesh)[0], 40 if case is L_SHAPE else 0)
+        fine = graded(
+            refine_uniformly(mesh)[0], 40 * (case in (L_SHAPE, JUMP)), (0.4, 0.6) if case is JUMP else (0, 0)
+        )
         exact = solve_diffusion(fine, replace(setup.problem, degree=4), COMM)
-        for degree in (1,) if options.quick else (1, 2, 3):
+        for degree in (1,) if options.quick else (1, 2):
             problem = replace(setup.problem, degree=degree)
             moved = [adapt_nodes(mesh, problem, Motion(indicator=kind), COMM).solution for kind in indicators]
             unmoved, *errors = (
                 squared_error(one, exact) for one in (solve_diffusion(mesh, problem, COMM), *moved)
             )
-            rows.append([name, len(mesh.cells), degree, *(f"{error / unmoved:.2f}" for error in errors)])
+            rows.append(
+                [name, f"{len(mesh.cells):,}", degree, *(f"{error / unmoved:.2f}" for error in errors)]
+            )
     table(["Case", "Cells", "Degree", *(f"`{kind}`" for kind in indicators)], rows)
 
 
@@ -197,7 +195,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--quick", action="store_true", help="fewer samples, degrees and sizes")
-    parser.add_argument("--indicators", nargs="+", help="for the geometries")
     parser.add_argument(
         "--shared", type=Path, default=ROOT.parent / "shared", help="the folder with the peer"
     )

@@ -23,10 +23,11 @@ from meshtailor.adapt.motion.sizes import stretches
 from meshtailor.adapt.settings import Motion
 from meshtailor.case.load import load
 from meshtailor.fields import Floats
-from meshtailor.meshing.mapping import bounds
+from meshtailor.meshing.mapping import bounds, cell_map, determinant, locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.physics.diffusion.samples import DiffusionSamples
-from meshtailor.physics.diffusion.solve import solve_diffusion
+from meshtailor.physics.diffusion.solve import DiffusionSolution, solve_diffusion
+from meshtailor.physics.lagrange import quadrature_rule
 from meshtailor.problem import Output
 from meshtailor.solution import Solution
 from meshtailor.stochastic.fields.lognormal import LognormalField
@@ -69,6 +70,18 @@ def setup_of(case: dict[str, Any], cells: int | None = None, conductivity: str |
 
 def energy(solution: Solution) -> float:
     return solution.outputs([Output("energy", "energy")])["energy"]
+
+
+def true_error(solution: DiffusionSolution, reference: DiffusionSolution) -> float:
+    """∫a|∇(u − reference)|², for a scalar conductivity."""
+    mesh = solution.mesh
+    points, weights = quadrature_rule(2 * solution.problem.degree + 2)
+    x, jacobian = cell_map(mesh, points)
+    cells, inside = locate(reference.mesh, x.reshape(2, -1).T)
+    space = reference.space
+    exact = space.gradient(space.nodes, reference.values[None], inside[:, None], cells).reshape(x.shape)
+    a = solution.problem.conductivity(x, mesh.regions[:, None])
+    return float((a * (solution.gradient(points) - exact) ** 2 * determinant(jacobian) * weights).sum())
 
 
 def field_of(setup: Setup) -> LognormalField:
@@ -151,21 +164,27 @@ def section_4_2(options: argparse.Namespace) -> None:
     """Every indicator over the number of cells, for a conductivity that varies along both axes."""
     wavy, rows, meshes = "2 + cos(6*pi*x)*cos(6*pi*y)", [], {}
     fine = setup_of(SQUARE, 15 if options.quick else 25, wavy)
-    exact = energy(solve_diffusion(fine.mesh, replace(fine.problem, degree=5), COMM))
+    reference = solve_diffusion(fine.mesh, replace(fine.problem, degree=5), COMM)
+    exact = energy(reference)
     for cells in [25] if options.quick else [15, 25, 50, 100]:
         setup = setup_of(SQUARE, cells, wavy)
-        unmoved = exact - energy(solve_diffusion(setup.mesh, setup.problem, COMM))
+        plain = solve_diffusion(setup.mesh, setup.problem, COMM)
+        unmoved = exact - energy(plain)
         moved = [
             adapt_nodes(setup.mesh, setup.problem, Motion(indicator=kind), COMM).solution
             for kind in INDICATORS
         ]
         ratios = [f"{(exact - energy(solution)) / unmoved:.3f}" for solution in moved]
         rows.append([f"{len(setup.mesh.cells):,}", f"{np.sqrt(unmoved / exact):.2%}", *ratios])
-        meshes[cells] = {kind: solution.mesh for kind, solution in zip(INDICATORS, moved, strict=True)}
+        if cells == 25:
+            meshes = {kind: solution.mesh for kind, solution in zip(INDICATORS, moved, strict=True)}
+            unmoved, *errors = (true_error(solution, reference) for solution in (plain, *moved))
+            ratios = [f"{error / unmoved:.3f}" for error in errors]
+            rows.append(["2,500, by integrating the error", f"{np.sqrt(unmoved / exact):.2%}", *ratios])
     rows.append(["The paper", "", *(f"{ratio:.2f}" for ratio in PAPER_RATIOS), "", ""])
     table(["Cells", "Unmoved, in norm", *(f"`{kind}`" for kind in INDICATORS)], rows)
     if options.pictures and COMM.rank == 0:
-        draw_areas({kind: meshes[25][kind] for kind in INDICATORS[2:]}, options.pictures / "motion_areas.png")
+        draw_areas({kind: meshes[kind] for kind in INDICATORS[2:]}, options.pictures / "motion_areas.png")
 
 
 def table_1(options: argparse.Namespace) -> None:

@@ -145,9 +145,10 @@ def test_indicator_is_equation_3():
     ],
     ids=["paper", "floating", "every term", "cubic"],
 )
-def test_prediction_is_close_to_the_solution_at_high_contrast(problem):
+@pytest.mark.parametrize("batched", [False, True])
+def test_prediction_is_close_to_the_solution_at_high_contrast(problem, batched):
     mesh, other = square(6), problem.scaled(field("exp(2*sin(4*x)*y)"))
-    with closing(DiffusiveMean(mesh, problem, SELF)) as solved:
+    with closing(DiffusiveMean(mesh, problem, SELF, batched)) as solved:
         start, predicted = (solved.predict(Material(each.conductivity))[0, 0] for each in (problem, other))
     vertices = slice(len(mesh.points))
     u = solve_diffusion(mesh, other, SELF).values[vertices]

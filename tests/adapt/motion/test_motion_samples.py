@@ -76,7 +76,7 @@ def test_a_motion_is_valid_and_independent_of_its_batch(indicator):
     assert (np.ptp(points, axis=0).max() > 0.01) == (indicator != "mean")
 
 
-@pytest.mark.parametrize(("indicator", "degree"), [("paper", 1), ("paper", 2), ("reference", 1)])
+@pytest.mark.parametrize(("indicator", "degree"), [("paper", 1), ("reference", 2)])
 def test_a_sample_moves_as_the_same_material_does_alone(indicator, degree):
     mesh, motion, factors = square(6), Motion(indicator=indicator), random_factors(2)[0]
     mean = field([["2 + x", 0.5], [0.5, "1 + y"]])

@@ -23,9 +23,10 @@ from meshtailor.physics.linear import Kind
 from meshtailor.problem import Diffusion
 from meshtailor.solution import Sites
 
-#: A prediction ends with the first sweep that changes ∇u by less than this share. Most take two.
-_SETTLED = 0.12
-_MOST_SWEEPS = 12
+#: A prediction ends with the first sweep that changes ∇u by less than this share. Most samples take two.
+#: One given material can afford more, and may have jumps, on which a sweep now and then gains little.
+_SAMPLE_SETTLED, _SINGLE_SETTLED = 0.12, 0.01
+_MOST_SWEEPS = 16
 
 
 class DiffusiveMean:
@@ -114,6 +115,7 @@ class _Predictor:
         space, at = points.space, (points.sites.x, points.sites.regions)
         boundary, a0 = Boundary(space, problem), problem.conductivity(*at)
         self._floating = Floating(space, floating_parts(space.mesh, problem))
+        self._settled = _SAMPLE_SETTLED if batched else _SINGLE_SETTLED
         self._masses = self._floating.masses(space.nodes)
         self._free = np.setdiff1d(np.flatnonzero(~boundary.fixed), self._floating.pins)
         self._u0, self._slope0 = u0[:, None], (points.gradient @ u0)[:, None]
@@ -155,7 +157,7 @@ class _Predictor:
             change += work * inverse * z
             residual -= work * inverse * response
             total = initial + _dot(change, push + self._load)  # the energy of u₀ + change
-            active &= np.abs(work**2 * inverse) > _SETTLED**2 * np.abs(total)
+            active &= np.abs(work**2 * inverse) > self._settled**2 * np.abs(total)
             if not active.any():
                 break
         return self._to_equispaced @ (self._u0 + change)
