@@ -12,7 +12,6 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
 from meshtailor.physics.diffusion.checks import check_balance, check_peclet, floating_parts
 from meshtailor.physics.elasticity.body import Body
-from meshtailor.physics.elasticity.solve import check_solver
 from meshtailor.problem import Diffusion
 from meshtailor.study.meshes import file_mesh
 from meshtailor.study.notes import taking_notes
@@ -50,7 +49,7 @@ def _check_physics(setup: Setup, comm: Comm) -> None:
         if not setup.case.adapt.refines:
             check_peclet(mesh, problem)
     else:
-        check_solver(Body(mesh, problem, comm))
+        Body(mesh, problem, comm)  # making one checks it
 
 
 def _file_facts(path: Path) -> dict[str, Any]:

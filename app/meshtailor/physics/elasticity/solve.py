@@ -87,7 +87,3 @@ def _described(solution: ElasticSolution, system: System) -> ElasticSolution:
     if system.iterations:
         details["linear_iterations"] = system.iterations
     return replace(solution, details=details)
-
-
-def check_solver(body: Body) -> None:
-    """Body makes these checks."""
