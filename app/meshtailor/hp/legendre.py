@@ -1,9 +1,9 @@
-"""Legendre polynomials, their integrals and Gauss rules, on the reference interval [−1, 1]."""
+"""Integrated Legendre polynomials and Gauss rules, on the reference interval [−1, 1]."""
 
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre as numpy_legendre
+from numpy.polynomial import legendre
 
 from meshtailor.fields import Floats
 
@@ -11,21 +11,16 @@ from meshtailor.fields import Floats
 @cache
 def gauss(count: int) -> tuple[Floats, Floats]:
     """Points and weights that integrate degree 2 count − 1 exactly. Both are read-only."""
-    points, weights = numpy_legendre.leggauss(count)
+    points, weights = legendre.leggauss(count)
     points.flags.writeable = weights.flags.writeable = False
     return points, weights
-
-
-def legendre(t: Floats, degree: int) -> Floats:
-    """L₀ … L_degree, orthonormal on [−1, 1]: shape (*t.shape, degree + 1)."""
-    return numpy_legendre.legvander(t, degree) * np.sqrt(np.arange(degree + 1) + 0.5)
 
 
 def hierarchical(t: Floats, degree: int) -> tuple[Floats, Floats]:
     """The basis and its derivatives in t, each of shape (*t.shape, degree + 1).
 
-    Functions 0 and 1 are (1 − t)/2 and (1 + t)/2. Function k ≥ 2 is the integral of Lₖ₋₁ from −1:
-    it has degree k and the parity of k, vanishes at both ends, and its derivative has unit norm.
+    Functions 0 and 1 are (1 − t)/2 and (1 + t)/2. Function k ≥ 2 is the integral from −1 of the
+    orthonormal Legendre polynomial of degree k − 1. It has the parity of k, and vanishes at both ends.
     """
     return hierarchical_between((1 - t) / 2, (1 + t) / 2, degree)
 

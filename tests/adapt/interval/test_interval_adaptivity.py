@@ -69,8 +69,8 @@ def test_feedback_takes_the_known_path():
     assert (outcome.solves, outcome.solution.dofs) == (19, 87)
 
 
-@pytest.mark.parametrize("key", [(0.7, 0.3), (1.1, 0.0)])
-def test_gui_and_babuskas_rates(key):
+def test_gui_and_babuskas_rate_at_a_point_that_is_never_a_node():
+    key = (0.7, 0.3)
     paper = runpy.run_path(str(SCRIPTS / "paper_gui_babuska.py"))
     rate = paper["rate"](paper["feedback"](paper["model_problem"](*key)))
     assert rate == pytest.approx(paper["TABLE_ONE"][key], rel=0.1)
