@@ -62,8 +62,8 @@ def main() -> None:
         print("| Problem | Tolerance | True error | Unknowns | Solves | Seconds | Peak GB |")
         print("| --- " * 7 + "|")
         print(
-            f"| {MILLION[0]} | {MILLION[1]:.0e} | {run['true_error']:.1e} | {run['dofs']:,} | {run['solves']} "
-            f"| {run['seconds']['solve']:.0f} | {run['gigabytes']:.1f} |"
+            f"| {MILLION[0]} | {MILLION[1]:.0e} | {run['true_error']:.1e} | {run['dofs']:,} | "
+            f"{run['solves']} | {run['seconds']['solve']:.0f} | {run['gigabytes']:.1f} |"
         )
         return
     print("| Problem | Tolerance | Unknowns | NGSolve's | Seconds | NGSolve's | Ratio |")
