@@ -8,6 +8,7 @@ from scipy import sparse
 
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import curved_cells
+from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.physics.lagrange import LagrangeSpace, solve_two, tabulate
 
 #: From the straight cell's answer, this many steps reach rounding on any valid curved cell.
@@ -29,6 +30,22 @@ class Probes:
 
     def __init__(self, space: LagrangeSpace, points: Floats, cells: Ints) -> None:
         self.space, self.points, self.cells = space, points, cells
+        #: For each point an earlier one that is a vertex of its cell, from which a search may start, or −1.
+        self.leaders = np.full(len(points), -1)
+
+    @classmethod
+    def at_nodes(cls, space: LagrangeSpace) -> "Probes":
+        """Probes at `lagrange_nodes`. No leader lies on a crack or an interface, where it has two sides."""
+        mesh = space.mesh
+        points, numbers = lagrange_nodes(mesh, space.degree)
+        vertices = np.arange(len(mesh.points))
+        vertices[mesh.edges] = len(points)
+        lowest = vertices[mesh.cells].min(axis=1)
+        order, homes = np.argsort(-lowest), np.empty(len(points), dtype=np.int64)
+        homes[numbers[order]] = order[:, None]
+        probes = cls(space, points, homes)
+        probes.leaders = np.where(lowest[homes] < np.arange(len(points)), lowest[homes], -1)
+        return probes
 
     def read(self, values: Floats, nodes: Floats, located: Located | None = None) -> Floats:
         """Functions (batch, size) at the points: (batch, n). Moved geometries need `located`."""

@@ -16,7 +16,7 @@ _DETOUR = 24
 
 
 class Tracker:
-    """Walks from a point's cell in the unmoved mesh to its cell in each moved one.
+    """Walks to a point's cell in each moved mesh, from where its leader was found or from its unmoved cell.
 
     Boundaries and interfaces only slide along themselves, so a walk never crosses them, and a point
     on a crack stays on its own side. A point between a curve and its chord gets the nearest cell.
@@ -33,25 +33,39 @@ class Tracker:
         found = np.tile(probes.cells.astype(np.int64), (len(nodes), 1))
         located, scratch = Located(found, np.empty((*found.shape, 3))), np.full((2, len(self._cells)), -1)
         nodes, points = (np.require(array, float, ["C", "W"]) for array in (nodes, probes.points))
-        _search(*located, nodes, points, self._cells, self._neighbours, scratch)
+        _search(*located, nodes, points, probes.leaders, self._cells, self._neighbours, scratch)
         return located
 
 
 @njit(
-    "void(i8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i8[:, ::1], i8[:, ::1], i8[:, ::1])",
+    "void(i8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i8[::1], i8[:, ::1], i8[:, ::1], i8[:, ::1])",
     cache=True,
     error_model="numpy",
 )
 def _search(
-    found: Ints, weights: Floats, nodes: Floats, points: Floats, cells: Ints, neighbours: Ints, scratch: Ints
+    found: Ints,
+    weights: Floats,
+    nodes: Floats,
+    points: Floats,
+    leaders: Ints,
+    cells: Ints,
+    neighbours: Ints,
+    scratch: Ints,
 ) -> None:
     """Walk across the side that the point is furthest beyond. If that is barred, search breadth first."""
     seen, queue, count = scratch[0], scratch[1], nodes.shape[2]
     for point in range(len(points)):
         px, py = points[point, 0], points[point, 1]
+        leader = leaders[point]
+        lx, ly = points[leader, 0], points[leader, 1]
         for sample in range(len(found)):
             stamp, xs, ys = point * len(found) + sample, 2 * sample * count, (2 * sample + 1) * count
-            queue[0], head, tail = found[sample, point], 0, 1
+            # The leader's cell is the nearer start once the mesh has moved by more than a cell.
+            drift = (
+                abs(item(nodes, xs + leader) - lx) + abs(item(nodes, ys + leader) - ly) if leader >= 0 else 0
+            )
+            start = leader if drift > 2 * (abs(px - lx) + abs(py - ly)) else point
+            queue[0], head, tail = found[sample, start], 0, 1
             seen[queue[0]], best, walking, patience = stamp, -np.inf, True, _DETOUR
             while head < tail and patience:
                 cell = item(queue, head)

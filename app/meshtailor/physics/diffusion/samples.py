@@ -10,7 +10,6 @@ import numpy as np
 from meshtailor.errors import InputError, SolveError
 from meshtailor.fields import Bools, Floats
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.parallel import Comm
 from meshtailor.physics.diffusion.boundary import Boundary
 from meshtailor.physics.diffusion.checks import (
@@ -170,10 +169,7 @@ class DiffusionSamples:
 
     @cached_property
     def _nodes(self) -> Probes:
-        points, numbers = lagrange_nodes(self.mesh, self.degree)
-        homes = np.empty(len(points), dtype=np.int64)
-        homes[numbers] = np.arange(len(numbers))[:, None]
-        return Probes(self._space, points, homes)
+        return Probes.at_nodes(self._space)
 
     def close(self) -> None:
         """Free the PETSc objects, if there are any. Collective."""
