@@ -2,8 +2,8 @@
 
     python scripts/benchmark_scaling.py [--shared ../shared] [--quick]
 
-It needs two idle cores. The serial part is all that rank 0 does on two ranks besides solving: dealing,
-receiving, merging, saving, waiting and the statistics. The projection is Amdahl's law.
+The serial share is rank 0's CPU time outside its own solves, on two ranks: dealing, receiving, merging,
+saving and the statistics. The projection is Amdahl's law. The speed-up on two ranks needs two idle cores.
 """
 
 import argparse
@@ -19,28 +19,38 @@ from pathlib import Path
 PROJECTED_RANKS = (8, 32, 128, 512)
 
 
+def timed(owner: type, name: str) -> list[float]:
+    """The CPU seconds of each later call of a method."""
+    seconds, method = [], getattr(owner, name)
+
+    def wrapper(*arguments: object) -> object:
+        start = time.process_time()
+        result = method(*arguments)
+        seconds.append(time.process_time() - start)
+        return result
+
+    setattr(owner, name, wrapper)
+    return seconds
+
+
 def work(shared: Path, samples: int, folder: str) -> None:
-    """Run the random square, and print rank 0's seconds in the loop and in solves."""
-    import meshtailor.backend
+    """Run the random square, and print what `measure` returns."""
+    import meshtailor.backend  # noqa: I001
+    from mpi4py import MPI
+
     from meshtailor.stochastic.streams import Stream
+    from meshtailor.study.sampling.methods import Method
 
-    solving, solve = [], Stream.solve
-
-    def timed(stream: Stream, indices: object) -> object:
-        start = time.perf_counter()
-        solved = solve(stream, indices)
-        solving.append(time.perf_counter() - start)
-        return solved
-
-    Stream.solve = timed
+    solving, looping = timed(Stream, "solve"), timed(Method, "run")
     overrides = {"sampling.samples": samples, "adapt.method": "none"}
     result = meshtailor.run(shared / "cases" / "random_square.toml", folder, overrides=overrides, plots=False)
-    if result.samples is not None:
-        print(json.dumps([result.summary["seconds"]["solve"], sum(solving)]))
+    total = MPI.COMM_WORLD.allreduce(sum(looping))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps([result.summary["seconds"]["solve"], total, sum(looping) - sum(solving)]))
 
 
-def measure(ranks: int, repeats: int) -> tuple[float, float]:
-    """The seconds in the loop and in solves, of the fastest of a few runs."""
+def measure(ranks: int, repeats: int) -> tuple[float, float, float]:
+    """Of the fastest of a few runs: the loop's seconds, its CPU seconds on all ranks, and the serial ones."""
     mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     runs = []
     for _ in range(repeats):
@@ -64,9 +74,10 @@ def main() -> None:
         work(arguments.shared, samples, arguments.worker)
         return
 
-    (one, _), (two, solving) = measure(1, repeats), measure(2, repeats)
-    serial = (two - solving) / one
-    print(f"{samples:,} samples; the serial share is {serial:.2%}.\n")
+    (one, one_cpu, _), (two, two_cpu, serial_cpu) = measure(1, repeats), measure(2, repeats)
+    serial = serial_cpu / two_cpu
+    print(f"{samples:,} samples. Two ranks use {two_cpu / one_cpu:.2f} times the CPU time of one.")
+    print(f"The serial share is {serial:.2%}.\n")
     print("| Ranks | Samples a second | Speed-up | |\n| --- | --- | --- | --- |")
     rows = [(1, 1.0, "measured"), (2, one / two, "measured")]
     rows += [(ranks, 1 / (serial + (1 - serial) / ranks), "projection") for ranks in PROJECTED_RANKS]

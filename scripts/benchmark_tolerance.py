@@ -47,7 +47,7 @@ def report(label: str, case: dict[str, Any], method: str, seeds: int, peer: floa
     import meshtailor
 
     meshtailor.run(case | {"sampling": {"method": method, "tolerance": 10 * TOLERANCE}})
-    seconds, solves, squares = [], [], []
+    seconds, solves, squares, methods = [], [], [], set()
     for seed in range(seeds):
         start = time.process_time()
         summary = meshtailor.run(
@@ -55,13 +55,14 @@ def report(label: str, case: dict[str, Any], method: str, seeds: int, peer: floa
         ).summary
         seconds.append(time.process_time() - start)
         solves.append(summary["solves"])
+        methods.add(summary["sampling"]["method"])
         squares.append(
             [(summary["statistics"][name]["mean"] / mean - 1) ** 2 for name, mean in MEANS.items()]
         )
     chosen, median = summary["sampling"], statistics.median(seconds)
     error = max(statistics.mean(column) for column in zip(*squares, strict=True)) ** 0.5
     print(
-        f"| {label} | {chosen['method']}, degree {chosen['degree']}, {chosen['cells']:,} cells "
+        f"| {label} | {' or '.join(sorted(methods))}, degree {chosen['degree']}, {chosen['cells']:,} cells "
         f"| {statistics.median(solves):,.0f} | {median:.2f} | {peer / median:,.0f} | {error:.1e} |",
         flush=True,
     )
@@ -82,11 +83,8 @@ def main() -> None:
         ("`auto`, the case's 2,500 cells", unmoved, "auto"),
         ("`auto`, those cells, moved for each sample", moved, "auto"),
         ("`qmc`, no mesh given", free, "qmc"),
-        ("`collocation`, no mesh given", free, "collocation"),
     ]
-    print(
-        "| Run | Choice, for the last seed | Solves | Seconds | Times sooner | RMS error of the worse mean |"
-    )
+    print("| Run | Choice | Solves | Seconds | Times sooner | RMS error of the worse mean |")
     print("| --- | --- | --- | --- | --- | --- |")
     peer = peer_seconds(arguments.shared, 300 if arguments.quick else 2000)
     for label, case, method in runs[:3] if arguments.quick else runs:

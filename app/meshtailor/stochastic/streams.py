@@ -82,7 +82,8 @@ class Stream:
 
 
 def _joined(parts: Iterable[Solved]) -> Solved:
-    indices, outputs, moments, failures = [], [], None, {}
+    failures: dict[int, str] = {}
+    indices, outputs, moments = [], [], None
     for part in parts:
         indices.append(part.indices)
         outputs.append(part.outputs)

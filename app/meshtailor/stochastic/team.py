@@ -201,7 +201,7 @@ class _Dealer:
         tested = [(request, *request.test()) for request in self.arriving]
         self.arriving = [request for request, done, _ in tested if not done]
         for _, done, report in tested:
-            if done:
+            if done and report:
                 self._accept(report)
         return not self.arriving and not any(self.held.values())
 
