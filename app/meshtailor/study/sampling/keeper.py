@@ -26,6 +26,7 @@ class Keeper:
         self.ledger = self.checkpoint or Ledger(len(names))
         #: Whether a sample's row is known as soon as it is solved, so that the table can grow.
         self.rows_are_final = False
+        self._latest: str | None = None
 
     def resume(self) -> None:
         if self.checkpoint and (solves := self.checkpoint.load()):
@@ -36,10 +37,15 @@ class Keeper:
 
     def finished(self, stream: Stream, solved: Solved) -> None:
         self.bar.advance(len(solved.indices))
-        if self.checkpoint and self.table and self.checkpoint.is_due:
+        self._latest = stream.name
+        if self.checkpoint and self.checkpoint.is_due:
+            self._save()
+
+    def _save(self) -> None:
+        if self.checkpoint and self.table and self._latest:
             self.checkpoint.save()
             if self.rows_are_final:
-                self.table.extend(self.ledger[stream.name])
+                self.table.extend(self.ledger[self._latest])
 
     @contextmanager
     def saving(self) -> Iterator[None]:
@@ -47,9 +53,8 @@ class Keeper:
         try:
             yield
         except BaseException as error:
-            if self.checkpoint:
-                with suppress(OSError):  # the first error is the one to tell
-                    self.checkpoint.save()
+            with suppress(OSError):  # the first error is the one to tell
+                self._save()
             if isinstance(error, SolveError) and (
                 failure := self._a_failure(fields=True) or self._a_failure(False)
             ):

@@ -34,10 +34,12 @@ class SampleTable:
         try:
             with self.path.open("a", newline="", encoding="utf-8") as file:
                 file.writelines(_lines([np.arange(self._rows, end), *account.outputs[self._rows : end].T]))
-        except OSError as error:
+            self._rows = end
+        except BaseException as error:
             os.truncate(self.path, size)  # half a number would read as another number
-            raise OSError(error.errno, error.strerror, str(self.path)) from None
-        self._rows = end
+            if isinstance(error, OSError):
+                error.filename = str(self.path)
+            raise
 
     def write(self, samples: Ints, values: Floats, extra: Sequence[tuple[str, Floats | Ints]] = ()) -> None:
         with replacing(self.path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
