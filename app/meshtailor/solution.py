@@ -86,6 +86,11 @@ class Factors(Protocol):
         """Values at each sample's own points (batch, dim, n): (batch, n)."""
 
 
+class Mover(Protocol):
+    def move(self, factors: Factors) -> tuple[Floats, Floats]:
+        """Each sample's points (batch, n, 2) and edge parameters (batch, edges, 2), on every rank."""
+
+
 @dataclass(frozen=True)
 class SampleBatch:
     """Results for a batch of samples. A failed sample has NaN values, and its reason in `failures`."""

@@ -26,7 +26,9 @@ from meshtailor.case.values import (
 from meshtailor.errors import InputError
 from meshtailor.problem import Element
 
-MAX_DEGREE = 30
+#: Above this, the Lagrange basis on triangles loses more digits than a degree gains.
+MAX_DEGREE = 20
+MAX_INTERVAL_DEGREE = 32
 MAX_DOFS = 200_000_000
 MAX_STEPS = 10_000
 
@@ -204,7 +206,7 @@ class AdaptTable(Table):
     tolerance: Fraction | None = None
     steps: Annotated[Integer, within(0, MAX_STEPS)] | None = None
     max_dofs: Annotated[Integer, within(1, MAX_DOFS)] | None = None
-    max_degree: Degree | None = None
+    max_degree: Annotated[Integer, within(1, MAX_INTERVAL_DEGREE)] | None = None
     singular_points: Annotated[tuple[Point, ...], several(what="a list of points")] | None = None
     error: Literal["estimated", "exact"] = "estimated"
     indicator: Literal["auto", "paper", "mean", "reference", "optimize"] = "auto"

@@ -1,11 +1,8 @@
 """Compiling UFL forms, and giving them their data as values at quadrature points."""
 
-import atexit
 import fcntl
 import hashlib
-import shutil
 import sysconfig
-import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -19,6 +16,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from meshtailor.backend import private_cache
 from meshtailor.errors import MeshtailorError
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.distribute import Distributed
@@ -59,7 +57,7 @@ def _compiled(form: ufl.Form, comm: Comm) -> dict[str, Any]:
             try:
                 _compile_in(folder, form)
             except OSError:  # the cache is read-only or full, or its file system has no locks
-                folder = _private_cache() / name
+                folder = private_cache() / name
                 _compile_in(folder, form)
     return {"cache_dir": folder}
 
@@ -88,13 +86,6 @@ def _compile_in(folder: Path, form: ufl.Form) -> None:
                 f"a form could not be compiled in {folder} ({error}): DOLFINx needs a C compiler, "
                 "Python's header files and room on that disk"
             ) from error
-
-
-@cache
-def _private_cache() -> Path:
-    folder = tempfile.mkdtemp(prefix="meshtailor-forms-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
 
 
 class Quadrature:

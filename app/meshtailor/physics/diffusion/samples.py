@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from meshtailor.physics.diffusion.system import DiffusionSystem
 from meshtailor.physics.lagrange import LagrangeSpace
 from meshtailor.physics.probes import Located, Probes
 from meshtailor.problem import Diffusion, Output
-from meshtailor.solution import Factors, SampleBatch
+from meshtailor.solution import Factors, Mover, SampleBatch
 from meshtailor.stopwatch import compiling
 
 if TYPE_CHECKING:
@@ -39,11 +39,6 @@ _BATCHED_DOFS = 500_000
 #: Entries of the matrices and factors in a whole batch. More would spread the calls' cost no further.
 _BATCH_NUMBERS = 1_300_000
 _LARGEST_BATCH = 256
-
-
-class Mover(Protocol):
-    def move(self, factors: Factors) -> tuple[Floats, Floats]:
-        """Each sample's points (batch, n, 2) and edge parameters (batch, edges, 2), on every rank."""
 
 
 class DiffusionSamples:

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from meshtailor.errors import SolveError
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.parallel import Comm, collectively
 from meshtailor.physics.elasticity.body import Body
 from meshtailor.physics.elasticity.checks import check_output
@@ -19,7 +18,7 @@ from meshtailor.physics.elasticity.solve import solve_body, with_clean_pressure
 from meshtailor.physics.elasticity.systems import CellCondensed
 from meshtailor.physics.probes import Probes
 from meshtailor.problem import Elasticity, Output
-from meshtailor.solution import Factors, SampleBatch
+from meshtailor.solution import Factors, Mover, SampleBatch
 from meshtailor.stopwatch import compiling
 
 if TYPE_CHECKING:
@@ -27,11 +26,6 @@ if TYPE_CHECKING:
 
 #: Cells in a batch, summed over its samples.
 _BATCH_CELLS = 20_000
-
-
-class Mover(Protocol):
-    def move(self, factors: Factors) -> tuple[Floats, Floats]:
-        """Each sample's points (batch, n, 2) and edge parameters (batch, edges, 2)."""
 
 
 class ElasticitySamples:
@@ -104,6 +98,4 @@ class ElasticitySamples:
     def _tracking(self) -> tuple[Probes, "Tracker"]:
         with compiling():
             from meshtailor.physics.batch.tracking import Tracker
-        points, numbers = lagrange_nodes(self.mesh, self.degree)
-        homes = np.unique(numbers, return_index=True)[1] // numbers.shape[1]
-        return Probes(self._body.space.lagrange, points, homes), Tracker(self.mesh)
+        return Probes.at_nodes(self._body.space.lagrange), Tracker(self.mesh)
