@@ -20,8 +20,9 @@ from meshtailor.parallel import collectively
 SWEEPS = 6
 #: Rounding leaves an error of about this many times ε p |u| in a cell of degree p.
 ROUNDINGS = 10
-#: The error from the load that quadrature misses on a singular line, over what its last level found.
-DRIFTS_LEFT = 8.0
+#: The error from the load that quadrature misses on a singular line, over the sum of what its last
+#: level found in each cell, and over the root of the sum of their squares.
+DRIFTS_LEFT, DRIFT_SCATTER = 8.0, 2.5
 
 
 @dataclass(frozen=True)
@@ -77,15 +78,11 @@ def indicators(assembly: Assembly, skeleton: Floats, modes: list[Floats]) -> Ind
         for total, vector in ((gains, block.gather(better - skeleton)), (squares, block.gather(better))):
             energies = np.einsum("ni,nij,nj->n", vector, block.matrices, vector)
             np.add.at(total, owners(assembly.mesh, rows), energies.clip(0))
-    # A load next to a held edge goes straight into the support.
-    drift = assembly.drift * ~boundary.held[space.hats(0)].any(axis=1)
-    drifts = np.abs(drift)
-    missing = DRIFTS_LEFT * abs(drift.sum()) * np.sqrt(drifts / (drifts.sum() or 1.0))
     unseen = assembly.unseen**2 + boundary.unseen
     return Indicators(
         gains=np.sqrt(gains),
         unseen=np.sqrt(unseen),
-        doubts=np.sqrt(assembly.doubt**2 + materials**2 + missing**2),
+        doubts=np.sqrt(assembly.doubt**2 + materials**2 + _missed_load(assembly) ** 2),
         spectra=table[7:].T,
         corner_densities=table[4:7].T,
         stiffness=assembly.stiffness,
@@ -93,3 +90,12 @@ def indicators(assembly: Assembly, skeleton: Floats, modes: list[Floats]) -> Ind
         noise=float(ROUNDINGS * EPSILON * np.linalg.norm(sizes)),
         solves=0 if is_local else 1,
     )
+
+
+def _missed_load(assembly: Assembly) -> Floats:
+    """The error from the load that quadrature misses on a singular line, shared among the cells on it."""
+    # A load next to a held edge goes straight into the support.
+    drift = assembly.drift * ~assembly.boundary.held[assembly.space.hats(0)].any(axis=1)
+    # The sum is noisy, and may cancel by chance.
+    total = np.hypot(DRIFTS_LEFT * drift.sum(), DRIFT_SCATTER * np.linalg.norm(drift))
+    return total * np.sqrt(np.abs(drift) / (np.abs(drift).sum() or 1.0))
