@@ -1,14 +1,11 @@
 """Measures what moving the nodes gains and what it costs.
 
-    python scripts/benchmark_motion.py [geometries] [fields] [speed] [equal-time] [--quick] [--shared DIR]
+    python scripts/benchmark_motion.py [geometries] [fields] [equal-time] [--quick]
 
 Each part prints its table of docs/benchmarks/r-adaptivity.md. Run it on one core.
 """
 
 import argparse
-import json
-import subprocess
-import sys
 import time
 import warnings
 from dataclasses import replace
@@ -155,19 +152,6 @@ def seconds_a_sample(cells: int, degree: int, indicator: str | None, duration: f
     return float(np.mean(times[2:])) / solver.batch_size
 
 
-def speed(options: argparse.Namespace) -> None:
-    """Milliseconds a sample, everything included, beside the plain DOLFINx loop on the unmoved mesh."""
-    peer, rows = options.shared / "benchmarks" / "dolfinx_sampling_peer.py", []
-    for cells, samples in [(25, 400), (100, 20), (316, 3)][: 1 if options.quick else 3]:
-        command = [sys.executable, str(peer), f"--cells={cells}", f"--samples={samples}"]
-        plain = json.loads(subprocess.check_output(command).splitlines()[-1])["seconds_per_sample"]
-        ours = [seconds_a_sample(cells, 1, kind, 2) for kind in (None, "paper", "auto")]
-        rows.append(
-            [f"{4 * cells**2:,}", f"{1e3 * plain:.1f}", *(f"{1e3 * t:.1f} ({plain / t:.1f}×)" for t in ours)]
-        )
-    table(["Cells", "Plain DOLFINx", "Unmoved", "`paper`", "`auto`"], rows)
-
-
 def equal_time(options: argparse.Namespace) -> None:
     """Bias and cost of a sample for each degree, moved and not."""
     count, case, rows = 16 if options.quick else 96, SQUARE | {"random": RANDOM}, []
@@ -191,13 +175,10 @@ def equal_time(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"geometries": geometries, "fields": fields, "speed": speed, "equal-time": equal_time}
+    parts = {"geometries": geometries, "fields": fields, "equal-time": equal_time}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="fewer samples, degrees and sizes")
-    parser.add_argument(
-        "--shared", type=Path, default=ROOT.parent / "shared", help="the folder with the peer"
-    )
+    parser.add_argument("--quick", action="store_true", help="fewer samples and degrees")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if unknown := set(options.parts) - set(parts):

@@ -8,7 +8,7 @@ for these problems equal the exact energy less the computed one.
 
 import argparse
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,9 +25,11 @@ from meshtailor.case.load import load
 from meshtailor.fields import Floats
 from meshtailor.meshing.mapping import bounds, cell_map, determinant, locate
 from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.physics.diffusion.outputs import Gauges
 from meshtailor.physics.diffusion.samples import DiffusionSamples
 from meshtailor.physics.diffusion.solve import DiffusionSolution, solve_diffusion
-from meshtailor.physics.lagrange import quadrature_rule
+from meshtailor.physics.diffusion.system import DiffusionSystem
+from meshtailor.physics.lagrange import EdgeRule, LagrangeSpace, quadrature_rule
 from meshtailor.problem import Output
 from meshtailor.solution import Solution
 from meshtailor.stochastic.fields.lognormal import LognormalField
@@ -90,14 +92,18 @@ def field_of(setup: Setup) -> LognormalField:
     return LognormalField(bounds(setup.mesh), setup.material, setup.variance, *shape)
 
 
+def mover_of(setup: Setup, degree: int, indicator: str | None) -> AbstractContextManager[SampleMover | None]:
+    if indicator is None:
+        return nullcontext()
+    problem = replace(setup.problem, degree=degree)
+    return closing(SampleMover(setup.mesh, problem, Motion(indicator=indicator), MPI.COMM_SELF))
+
+
 @contextmanager
 def solver_of(setup: Setup, degree: int, indicator: str | None) -> Iterator[DiffusionSamples]:
-    mesh, problem, alone = setup.mesh, replace(setup.problem, degree=degree), MPI.COMM_SELF
-    with ExitStack() as stack:
-        mover = indicator and stack.enter_context(
-            closing(SampleMover(mesh, problem, Motion(indicator=indicator), alone))
-        )
-        yield stack.enter_context(closing(DiffusionSamples(mesh, problem, setup.outputs, alone, mover)))
+    arguments = setup.mesh, replace(setup.problem, degree=degree), setup.outputs, MPI.COMM_SELF
+    with mover_of(setup, degree, indicator) as mover, closing(DiffusionSamples(*arguments, mover)) as solver:
+        yield solver
 
 
 def sample_outputs(setup: Setup, count: int, degree: int = 1, indicator: str | None = None) -> Floats:
@@ -187,14 +193,36 @@ def section_4_2(options: argparse.Namespace) -> None:
         draw_areas({kind: meshes[kind] for kind in INDICATORS[2:]}, options.pictures / "motion_areas.png")
 
 
+def sample_quantities(setup: Setup, count: int, indicator: str | None) -> Floats:
+    """The energy, Q from the gradient as in the paper's Eq. 9, and Q from the residual: (count, 3)."""
+    mesh, problem, field, rows = setup.mesh, setup.problem, field_of(setup), []
+    space = LagrangeSpace(mesh, 1)
+    rule = EdgeRule.on(space, setup.outputs[1].labels)
+    with (
+        DiffusionSystem(space, problem, MPI.COMM_SELF, reused=True) as system,
+        mover_of(setup, 1, indicator) as mover,
+    ):
+        gauges = Gauges(system.boundary, setup.outputs)
+        for index in np.array_split(np.arange(count), COMM.size)[COMM.rank]:
+            factors = field.factors(RandomPoints(1).normals([index], field.modes))
+            a = factors[0] * problem.conductivity
+            solved = system.solve(a, mover and mover.moved_mesh(factors, 0))
+            points, slope = (
+                rule.place(solved.nodes),
+                space.gradient(solved.nodes, solved.values, rule.reference, rule.cells),
+            )
+            plain = (a(points.x, rule.regions) * slope * points.normal * points.weights).sum()
+            rows.append(np.insert(gauges.read(solved)[0], 1, plain))
+    return np.vstack(COMM.allgather(rows))
+
+
 def table_1(options: argparse.Namespace) -> None:
     """Errors of the samples, in units of the unmoved mesh's average. The paper's are in brackets."""
-    count, setup = options.samples or (16 if options.quick else 1000), setup_of(SQUARE | {"random": RANDOM})
-    exact = sample_outputs(setup_of(SQUARE | {"random": RANDOM}, 15), count, degree=4)
-    kinds = [None, *INDICATORS[:4]]
-    errors = np.array([sample_outputs(setup, count, 1, kind) - exact for kind in kinds])
-    errors /= errors[0].mean(axis=0)
-    moments = np.stack([errors.mean(axis=1), errors.var(axis=1, ddof=1)]).transpose(2, 0, 1).reshape(4, -1)
+    count, case = options.samples or (16 if options.quick else 300), SQUARE | {"random": RANDOM}
+    exact, kinds = sample_outputs(setup_of(case, 15), count, degree=4)[:, [0, 1, 1]], [None, *INDICATORS[:4]]
+    errors = np.array([sample_quantities(setup_of(case), count, kind) - exact for kind in kinds])
+    scaled = errors[..., :2] / errors[0, :, :2].mean(axis=0)
+    moments = np.stack([scaled.mean(axis=1), scaled.var(axis=1, ddof=1)]).transpose(2, 0, 1).reshape(4, -1)
     rows = [
         [
             name,
@@ -203,6 +231,8 @@ def table_1(options: argparse.Namespace) -> None:
         ]
         for (name, printed), row in zip(PAPER_TABLE.items(), moments, strict=True)
     ]
+    residual = np.sqrt((errors[..., 2] ** 2).mean(axis=1)) / abs(errors[0, :, 1].mean())
+    rows.append(["RMS error of the `flux` output", *(f"{value:.3f}" for value in residual)])
     table([f"{count:,} samples", "Unmoved", *(f"`{kind}`" for kind in kinds[1:])], rows)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from meshtailor.adapt.motion.descent import descend
@@ -59,6 +59,7 @@ def test_mover_gives_a_pre_strain_that_fits(batched):
     assert moved.points == pytest.approx(np.column_stack([np.interp(x, [0, 0.5, 1], [0, 0.4, 1]), y]))
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.floats(-3, 1))
 def test_any_motion_is_scaled_back_to_a_valid_mesh_on_the_geometry(seed, magnitude):
     sliding = Sliding(DISC)

@@ -78,12 +78,8 @@ def errors(
     n, zero, two = len(directions), splat(0.0), splat(2.0)
     for block in range(len(table)):
         at = block * table.shape[1]
-        fx, fy, gx, gy = (
-            load(table, at + FX),
-            load(table, at + FY),
-            load(table, at + GX),
-            load(table, at + GY),
-        )
+        fx, fy = load(table, at + FX), load(table, at + FY)
+        gx, gy = load(table, at + GX), load(table, at + GY)
         s, t = load(table, at + S), load(table, at + T)
         axx, axy, ayy = load(metric, 3 * block), load(metric, 3 * block + 1), load(metric, 3 * block + 2)
         afx, afy, agx, agy = (
@@ -156,12 +152,8 @@ def penalties(table: Floats, inverses: Floats, weight: float) -> None:
     one, two, quarter, scale = splat(1.0), splat(2.0), splat(0.25), splat(weight)
     for block in range(len(table)):
         at = block * table.shape[1]
-        fx, fy, gx, gy = (
-            load(table, at + FX),
-            load(table, at + FY),
-            load(table, at + GX),
-            load(table, at + GY),
-        )
+        fx, fy = load(table, at + FX), load(table, at + FY)
+        gx, gy = load(table, at + GX), load(table, at + GY)
         sx, sy = load(inverses, 4 * block), load(inverses, 4 * block + 1)
         tx, ty = load(inverses, 4 * block + 2), load(inverses, 4 * block + 3)
         xx, xy, yx, yy = fx * sx + gx * tx, fx * sy + gx * ty, fy * sx + gy * tx, fy * sy + gy * ty

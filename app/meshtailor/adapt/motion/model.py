@@ -128,7 +128,7 @@ def _error_norms(degree: int) -> tuple[Floats, Floats]:
     exact = np.array([(order - j) * monomials(points, 1, 0), j * monomials(points, 0, 1)]) @ cardinal
     interpolant = monomials(lagrange_element(degree).points) @ cardinal
     whiten = np.kron(np.linalg.inv(EQUILATERAL).T, np.diag(np.sqrt(weights)))
-    best = np.linalg.lstsq(whiten @ np.vstack(basis), whiten @ np.vstack(exact))[0]
+    best = np.linalg.lstsq(whiten @ np.concatenate(basis), whiten @ np.concatenate(exact))[0]
     errors = np.array([exact - basis @ interpolant, exact - basis @ best])
     m = np.einsum("eaqi,q,ebqj->abij", errors, weights / 2, errors)
     return directions, np.ascontiguousarray([m[0, 0], -m[0, 1] - m[1, 0], m[1, 1]])

@@ -116,8 +116,8 @@ def _outlined(mesh: TriangleMesh, interfaces: Bools) -> TriangleMesh:
 def _sliders(mesh: TriangleMesh, held: Bools) -> tuple[Ints, Ints, Floats]:
     """The vertices that slide, their two places (n, 2) in the flattened `mesh.edges`, and tangents."""
     flat, parameters = mesh.edges.ravel(), mesh.edge_parameters.ravel()
-    ends = np.flatnonzero(~held[flat])
-    ends = ends[np.argsort(flat[ends], kind="stable")].reshape(-1, 2)
+    loose = np.flatnonzero(~held[flat])
+    ends = loose[np.argsort(flat[loose], kind="stable")].reshape(-1, 2)
     vertices, labels = flat[ends[:, 0]], mesh.edge_labels[ends[:, 0] // 2]
     # The other end of an edge is next to it in the flattened array.
     before, after = mesh.points[flat[ends.T ^ 1]] - mesh.points[vertices]

@@ -9,7 +9,6 @@ eigenproblem expands them; the narrow ones reach a short way, so a periodic box 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from math import prod
 
 import numpy as np
 from scipy import special
@@ -47,7 +46,7 @@ def split(covariance: str, smoothness: float | None, widths: Floats) -> Parts:
     kernel, spectrum, reach = _PRODUCTS[covariance]
     if widths.max() <= _WIDEST_EIGENPROBLEM:
         return Parts(ProductModes([AxisBasis(kernel, width) for width in widths]))
-    return Parts(None, lambda *waves: prod(map(spectrum, waves)), reach)
+    return Parts(None, lambda *waves: np.prod([spectrum(k) for k in waves], axis=0), reach)
 
 
 def _gaussian(distance: Floats, scale: float = 1.0) -> Floats:
