@@ -34,8 +34,11 @@ def _run(case: dict[str, Any]) -> dict[str, Any]:
 
 
 def ours(problem: dict[str, Any], tolerance: float) -> dict[str, Any]:
+    case = case_for(problem, tolerance, FIRST_SIZE)
+    # With no known solution, no true error is computed between the timed steps.
+    case["boundary"]["all"]["value"] = case["diffusion"].pop("exact")
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_run, case_for(problem, tolerance, FIRST_SIZE)).result()
+        return pool.submit(_run, case).result()
 
 
 def peer(shared: Path, name: str, tolerance: float, order: int) -> dict[str, Any]:
@@ -59,11 +62,11 @@ def main() -> None:
     problems = read_problems(options.shared)
     if options.million:
         run = ours(problems[MILLION[0]], MILLION[1])
-        print("| Problem | Tolerance | True error | Unknowns | Solves | Seconds | Peak GB |")
+        print("| Problem | Tolerance | Estimate | Unknowns | Solves | Seconds | Peak GB |")
         print("| --- " * 7 + "|")
         print(
-            f"| {MILLION[0]} | {MILLION[1]:.0e} | {run['true_error']:.1e} | {run['dofs']:,} | "
-            f"{run['solves']} | {run['seconds']['solve']:.0f} | {run['gigabytes']:.1f} |"
+            f"| {MILLION[0]} | {MILLION[1]:.0e} | {run['estimated_error']:.1e} | "
+            f"{run['dofs']:,} | {run['solves']} | {run['seconds']['solve']:.0f} | {run['gigabytes']:.1f} |"
         )
         return
     print("| Problem | Tolerance | Unknowns | NGSolve's | Seconds | NGSolve's | Ratio |")
