@@ -78,7 +78,7 @@ class Freedom:
     @property
     def orders(self) -> Floats:
         """The order of convergence in h that is assumed, by degree."""
-        return self.choices * (ORDER_SHARE if self.lowest < self.highest else 1.0)
+        return self.choices.astype(float) * (ORDER_SHARE if self.lowest < self.highest else 1.0)
 
     @property
     def most_rounds(self) -> int:

@@ -57,7 +57,7 @@ def remainder(degree: Ints | float, strength: Floats | float) -> Floats:
 
 def round_vertices(mesh: TriangleMesh, values: Floats | Ints) -> Floats:
     """For each vertex, the sum over its cells of values (cells,), or of values (cells, 3) by corner."""
-    weights = np.repeat(values, 3) if values.ndim == 1 else values.ravel()
+    weights = np.asarray(np.repeat(values, 3) if values.ndim == 1 else values.ravel(), dtype=float)
     return np.bincount(mesh.cells.ravel(), weights, len(mesh.points))
 
 
