@@ -28,8 +28,6 @@ class SampleMover:
         self.mesh, self.problem, self._mean = mesh, problem, Material(material_of(problem))
         self._sliding = Sliding(mesh, interfaces_of(mesh, problem))
         self._strategy = Strategy(self._sliding, problem, motion, comm, batched=True)
-        #: The number of samples so far whose motion was scaled back to protect a cell.
-        self.scaled_back = 0
 
     def move(self, factors: Factors) -> tuple[Floats, Floats]:
         """Points (batch, vertices, 2), NaN for a sample that fails, and edge parameters (batch, edges, 2)."""
@@ -59,6 +57,4 @@ class SampleMover:
 
     def _motions(self, part: Multiples, factors: Factors) -> Floats:
         with np.errstate(all="ignore"):  # a sample that overflows is not moved, and fails in its own solve
-            q, scales = self._strategy.motions(part, lambda i: self.problem.scaled(factors[part.rows[i]]))
-        self.scaled_back += int((scales < 1).sum())
-        return q
+            return self._strategy.motions(part, lambda i: self.problem.scaled(factors[part.rows[i]]))[0]

@@ -73,6 +73,9 @@ def sweep(runs: Sequence[Mapping[str, Any]]) -> Figure | None:
         for label, points in lines.items():
             axes.plot(*zip(*points, strict=True), "o-", label=label)
         axes.set_xlabel(key, parse_math=False)
+        low, high = axes.dataLim.intervalx
+        if 0 < 100 * low <= high:
+            axes.set_xscale("log")
         axes.set_ylabel(name, parse_math=False)
         for text in axes.legend().get_texts() if others and len(lines) <= MOST_CHARTS else ():
             text.set_parse_math(False)
