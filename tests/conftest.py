@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 import subprocess
@@ -12,11 +13,31 @@ for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 # Taken before MPI starts in this process, whose own variables would confuse a nested mpirun.
 CLEAN_ENVIRONMENT = dict(os.environ)
+# MPICH then naps while it waits, which three ranks on two cores need.
+CLEAN_ENVIRONMENT |= {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+}
 
 import meshtailor.backend  # noqa: E402, F401
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _ranks_get_the_cores(request, tmp_path_factory):
+    """Waiting ranks spin, and beside another worker take five times as long. So such a test runs alone."""
+    if not hasattr(request.config, "workerinput"):
+        yield
+        return
+    shared = tmp_path_factory.getbasetemp().parent
+    with (shared / "cores.lock").open("a") as cores:
+        with (shared / "queue.lock").open("a") as queue:  # first come, first served
+            fcntl.flock(queue, fcntl.LOCK_EX)
+            fcntl.flock(cores, fcntl.LOCK_EX if "mpirun" in request.fixturenames else fcntl.LOCK_SH)
+        yield
+        fcntl.flock(cores, fcntl.LOCK_UN)
 
 
 def command_for(ranks, *arguments):

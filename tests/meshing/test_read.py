@@ -10,10 +10,13 @@ from mpi4py import MPI
 from meshtailor.errors import InputError, MeshtailorWarning
 from meshtailor.meshing.distribute import distribute
 from meshtailor.meshing.files.read import describe_file, read_mesh
+from meshtailor.meshing.files.xdmf import load_h5py
 from meshtailor.meshing.mapping import area
 from meshtailor.meshing.topology import corner_vertices
 from support_mesh import PLATE, PLATE_MEASURES, assert_valid, fan_disc, measures, written
 from support_mesh_files import ABAQUS, SQUARES, TAGGED, TAGS, by_gmsh, by_meshio, mutated, tagged_samples
+
+load_h5py()  # meshio writes XDMF with it
 
 BLOCK = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n'
 
@@ -220,3 +223,10 @@ def test_damaged_files_are_refused_or_give_a_valid_mesh(every_format):
                 assert copy.name in str(error)
             else:
                 assert_valid(mesh)
+
+
+def test_hdf5_is_read_after_a_solver_has_been_loaded(tmp_path, mpirun):
+    meshio.write(tmp_path / "a.xdmf", meshio.Mesh(SQUARES.points, [("triangle", SQUARES.cells)]))
+    code = "import meshtailor.physics.diffusion.solve, meshtailor.meshing.files.read as r; "
+    done = mpirun(1, "-c", code + "print(len(r.read_mesh('a.xdmf').cells))", cwd=tmp_path)
+    assert done.stdout.split() == [str(len(SQUARES.cells))], done.stderr

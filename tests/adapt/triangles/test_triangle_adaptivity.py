@@ -7,6 +7,8 @@ import pytest
 
 import meshtailor
 import support_triangles
+from meshtailor.adapt.settings import Refinement
+from meshtailor.adapt.triangles.loop import adapt_triangles
 from meshtailor.errors import InputError
 from meshtailor.fields import ZERO, Constant, dot, gradient_of
 from meshtailor.meshing.structured import rectangle_mesh
@@ -267,3 +269,15 @@ def test_three_ranks_take_the_same_steps_as_one(mpirun):
     for shared, alone in zip(json.loads(done.stdout), shared_results(SELF), strict=True):
         assert shared["dofs"] == alone["dofs"]
         assert shared["values"] == pytest.approx(alone["values"], rel=1e-7)
+
+
+def test_a_source_that_is_infinite_on_a_line_gives_no_false_success():
+    mesh = polygon([[-1, -1], [1, -1], [1, 1], [-1, 1]], 0.25)
+    problem, exact = poisson(mesh, "cos(pi*y/2) + where(x > 0, abs(x)**1.1, 0)")
+    ratios = []
+
+    def judge(solution, entry):
+        ratios.append(entry["estimated_error"] / solution.errors(exact)["true_error"])
+
+    adapt_triangles(mesh, problem, Refinement(tolerance=1e-2, steps=1), SELF, judge)
+    assert min(ratios) > 1

@@ -34,6 +34,9 @@ QUADRATURE_SHARE = 0.1
 FIRST_AIM = 0.03
 #: A solution whose norm is below this many times its rounding error is a constant.
 CONSTANT = 100
+#: The missed load is believed to fall by no more than this in a step, unless its measure is this many
+#: times lower still. The measure scatters, and a run must not stop on a lucky dip.
+MISSED_FALL, MISSED_SCATTER = 0.7, 10.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class VariableDegreeSolver:
             comm,
         )
         self._norm = float(steadied(load_size(mesh, self.equation, comm)))
+        self._missed = 0.0
 
     def unknowns(self, grid: Grid) -> int:
         return count_unknowns(grid.mesh, grid.degrees, self.equation)
@@ -83,6 +87,9 @@ class VariableDegreeSolver:
         accuracy = QUADRATURE_SHARE * (aim or FIRST_AIM) * self._norm
         solution, found = solve_and_estimate(mesh, degrees, self.equation, self._comm, accuracy)
         self._norm = float(steadied(found.norm))
+        missed = float(np.linalg.norm(found.missed))
+        self._missed = float(np.clip(MISSED_FALL * self._missed, missed, MISSED_SCATTER * missed))
+        found = replace(found, missed=found.missed * (self._missed / missed if missed else 1.0))
         decays = decays_of(found, degrees)
         points.update(mesh, degrees, found, decays)
         remainders = np.maximum(decays ** (2 * ENRICHMENT), remainder(degrees, points.strengths(mesh)))

@@ -64,7 +64,7 @@ def decays_of(found: Indicators, degrees: Ints) -> Floats:
 def estimated_errors(found: Indicators, remainders: Floats) -> Floats:
     """Each cell's absolute error, given the share of its square that the enriched solution still has."""
     beyond = np.maximum(found.gains**2 * remainders / (1 - remainders), found.unseen**2)
-    return SAFETY * np.sqrt(found.gains**2 + beyond + found.doubts**2)
+    return SAFETY * np.sqrt(found.gains**2 + beyond + found.doubts**2 + found.missed**2)
 
 
 def survey(errors: Floats, found: Indicators, decays: Floats, degrees: Ints, highest: int) -> Survey:

@@ -35,6 +35,8 @@ class Indicators:
     unseen: Floats
     #: The error from the quadrature of loads and coefficients.
     doubts: Floats
+    #: The error from the load that quadrature misses on a singular line. It scatters from mesh to mesh.
+    missed: Floats
     #: (cells, highest enriched degree): the squared norm that each degree adds to the enriched solution.
     spectra: Floats
     #: (cells, 3): the squared gradient at the corners of the enriched solution's highest degrees.
@@ -82,7 +84,8 @@ def indicators(assembly: Assembly, skeleton: Floats, modes: list[Floats]) -> Ind
     return Indicators(
         gains=np.sqrt(gains),
         unseen=np.sqrt(unseen),
-        doubts=np.sqrt(assembly.doubt**2 + materials**2 + _missed_load(assembly) ** 2),
+        doubts=np.hypot(assembly.doubt, materials),
+        missed=_missed_load(assembly),
         spectra=table[7:].T,
         corner_densities=table[4:7].T,
         stiffness=assembly.stiffness,

@@ -3,10 +3,14 @@
 meshio reads only files with one grid, and DOLFINx writes a further grid for each set of tags.
 """
 
+import importlib
 import math
+import os
 import re
+import sys
 from collections import Counter
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -171,9 +175,18 @@ def _values(parent: Element, path: Path) -> np.ndarray:
     return values.reshape(shape)
 
 
-def _from_hdf5(address: str, path: Path) -> np.ndarray:
-    import h5py
+def load_h5py() -> Any:
+    """Import h5py bound to its own HDF5. `dolfinx.fem.petsc` makes another one global, which breaks it."""
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        return importlib.import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
 
+
+def _from_hdf5(address: str, path: Path) -> np.ndarray:
+    h5py = load_h5py()
     name, _, dataset = address.strip().rpartition(":")
     store = path.parent / name.replace("\\", "/")
     if not store.is_file():
