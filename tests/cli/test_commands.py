@@ -38,6 +38,7 @@ def test_check_lists_a_case_and_a_mesh(tmp_path, capsys):
             words in text for words in ("area: 1.87433629", "holes: 1", "'hole' (tag", "'insert' (tag")
         )
     assert main(["check", str(saved(SQUARE | {"boundary": {}}, tmp_path))]) == 2
+    assert main(["check", str(saved(changed(BAR | RANDOM, random__length=1e-9), tmp_path))]) == 2
 
 
 def test_an_example_does_not_replace_an_edited_file(tmp_path, capsys):

@@ -245,8 +245,8 @@ class RandomTable(Table):
     variance: Material
     length: Annotated[tuple[Positive, ...], several(1, 2, what="one length, or one for each axis")]
     covariance: Literal["gaussian", "exponential", "matern", "triangular"] = "gaussian"
-    smoothness: Annotated[Positive, within(0, 50)] | None = None
-    modes: Annotated[Integer, within(1, 4_000_000)] | None = None
+    smoothness: Positive | None = None
+    modes: Count | None = None
     truncation: Fraction | None = None
 
     @model_validator(mode="after")

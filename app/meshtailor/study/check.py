@@ -42,6 +42,12 @@ def check_file(path: Path, overrides: Mapping[str, Any], comm: Comm) -> list[str
 def _check_physics(setup: Setup, comm: Comm) -> None:
     """What the solvers check as they start."""
     mesh, problem = setup.mesh, setup.problem
+    if setup.case.random:
+        from meshtailor.study.sampling.models import random_field
+
+        field = random_field(setup)
+        if setup.case.sampling and not setup.case.sampling.tolerance and not setup.case.adapt.refines:
+            field.check_resolution(mesh, problem.degree or 1)
     if not isinstance(mesh, TriangleMesh):
         return
     if isinstance(problem, Diffusion):

@@ -18,6 +18,9 @@ _STEPS = 8
 #: Samples start from this share of the mean problem's motion. They take fewer steps, at degree 1 and
 #: above it, and then one more that is not evaluated.
 _SHARED, _SAMPLE_STEPS = 0.7, (1, 3)
+#: Above this many cells a step no longer fits in the cache, and costs more than it gains.
+#: Samples then take one fewer.
+_CACHED_CELLS = 20_000
 #: The length of the first step, for an error of 1 and a mover whose energy is the mean squared strain.
 _RATE = 0.1
 #: The root-mean-square strain of the first step, at most.
@@ -42,7 +45,8 @@ class Search:
         """(batch, size)"""
         if not self._batched:
             return self._descend(materials, _STEPS)[0]
-        q, step = self._descend(materials, _SAMPLE_STEPS[self._mean.degree > 1])
+        is_large = len(self._centroids.regions) > _CACHED_CELLS
+        q, step = self._descend(materials, _SAMPLE_STEPS[self._mean.degree > 1] - is_large)
         return q + step * self._guard.allows(q + step)[:, None]
 
     def _descend(self, materials: Materials, steps: int) -> tuple[Floats, Floats]:

@@ -70,6 +70,6 @@ def hopeless(
         return None
     trend = f"falls only as N^-{rate:.2f}" if rate > 0.01 else "does not fall"
     return (
-        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) would be far too low: the error {trend}, "
+        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) would be far too low: the estimate {trend}, "
         f"and is largest near {_place(step)}"
     )

@@ -36,7 +36,7 @@ FIRST_AIM = 0.03
 CONSTANT = 100
 #: The missed load is believed to fall by no more than this in a step, unless its measure is this many
 #: times lower still. The measure scatters, and a run must not stop on a lucky dip.
-MISSED_FALL, MISSED_SCATTER = 0.7, 10.0
+MISSED_FALL, MISSED_SCATTER = 0.85, 10.0
 
 
 @dataclass(frozen=True)

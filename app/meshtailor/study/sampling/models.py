@@ -108,28 +108,36 @@ class FieldModel:
         return size | self.discretisation.choices | {"modes": self.modes}
 
 
+def random_field(setup: Setup) -> LognormalField:
+    """The field of the case's [random] table."""
+    random, sampling = setup.case.random, setup.case.sampling
+    assert random and sampling and setup.variance
+    with warnings.catch_warnings():
+        if sampling.tolerance:  # the pilot measures what is lost
+            warnings.simplefilter("ignore", MeshtailorWarning)
+        return LognormalField(
+            bounds(setup.mesh),
+            setup.material,
+            setup.variance,
+            random.covariance,
+            random.length,
+            random.smoothness if random.covariance == "matern" else None,
+            random.modes,
+            random.truncation,
+        )
+
+
 class Models:
     """Makes the models of a case, and each solver once. Collective: all ranks ask in the same order."""
 
     def __init__(self, setup: Setup, team: Team) -> None:
-        random, sampling = setup.case.random, setup.case.sampling
-        assert random and sampling and setup.variance
+        sampling = setup.case.sampling
+        assert sampling
         self.team = team
         #: With a tolerance the aim is the whole series, which a field that keeps E[log a] stands in for best.
         self.keep: Literal["mean", "log-mean"] = "log-mean" if sampling.tolerance else "mean"
-        with warnings.catch_warnings(), collectively(team.comm):
-            if sampling.tolerance:  # the pilot measures what is lost
-                warnings.simplefilter("ignore", MeshtailorWarning)
-            self.field = LognormalField(
-                bounds(setup.mesh),
-                setup.material,
-                setup.variance,
-                random.covariance,
-                random.length,
-                random.smoothness if random.covariance == "matern" else None,
-                random.modes,
-                random.truncation,
-            )
+        with collectively(team.comm):
+            self.field = random_field(setup)
             self.log_variance = self.field.log_variance(setup.mesh)
         self._fields: dict[int, LognormalField] = {}
         self._solvers: dict[str, SampleSolver] = {}
