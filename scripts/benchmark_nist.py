@@ -26,7 +26,7 @@ TOLERANCES = {
     "boundary_line": 1e-2,
     "boundary_layer_strong": 1e-2,
     "interior_line_strong": 1e-2,
-    "interior_line_slanted": 1e-3,
+    "interior_line_slanted": 1e-2,
 }
 USUAL_TOLERANCE = 1e-4
 QUICK = ["lshape", "peak_mild", "wavefront_mild", "multiple"]

@@ -1,6 +1,7 @@
 import errno
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -120,3 +121,19 @@ def test_progress_is_a_bar_or_plain_lines(style, capsys, monkeypatch):
         progress.advance(4)
     text = capsys.readouterr().err
     assert ("\r" in text and "4/4" in text) if style == "bar" else text.startswith("4 of 4 samples")
+
+
+def test_sigterm_ends_every_rank_with_one_line_and_keeps_the_samples(mpirun, tmp_path):
+    case = saved(changed(BAR | RANDOM, sampling__samples=5_000_000), tmp_path)
+    job = mpirun.start(2, RUN_CASE, case, "--out", "out", stderr=subprocess.PIPE, stdout=subprocess.DEVNULL)
+    table = tmp_path / "out" / "samples.csv"
+    while not (table.exists() and table.read_text().count("\n") > 1):
+        assert job.poll() is None
+        time.sleep(0.05)
+    job.terminate()
+    messages = job.communicate(timeout=60)[1]
+    assert messages.count("stopped by SIGTERM") == 1 and "PETSC" not in messages
+    assert (
+        table.read_text().splitlines()[1].startswith("0,")
+        and not (tmp_path / "out" / "summary.json").exists()
+    )
