@@ -106,7 +106,7 @@ def _agree(ending: Ending, comm: Any) -> Ending:
         if time.monotonic() > deadline:
             print(message, file=sys.stderr, flush=True)
             time.sleep(0.2)  # the launcher drops output that is still on its way
-            os._exit(status)
+            sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(status)
         time.sleep(0.01)
     endings = comm.allgather(ending)
     comm.Free()
