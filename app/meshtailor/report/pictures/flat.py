@@ -31,4 +31,4 @@ def save(panels: list[Panel], path: Path) -> None:
         axes.set(xlim=panel.box[:, 0], ylim=panel.box[:, 1])
         axes.set_axis_off()
         figure.colorbar(image, location="bottom", shrink=0.7)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, bbox_inches="tight")
