@@ -278,3 +278,8 @@ def dot(left: Field, right: Field) -> Field:
     if len(left.shape) == 2:
         return Stack([dot(left[i], right) for i in range(left.shape[0])])
     return sum((left[i] * right[i] for i in range(left.shape[0])), ZERO)
+
+
+def scalar_part(field: Field) -> Field:
+    """A scalar field itself, or half the trace of a 2×2 one."""
+    return Constant(0.5) * (field[0][0] + field[1][1]) if field.shape else field

@@ -1,5 +1,7 @@
 """The nodes of continuous Lagrange elements on an array mesh."""
 
+from typing import Any
+
 import basix
 import numpy as np
 
@@ -18,10 +20,15 @@ def lagrange_nodes(mesh: Mesh, degree: int) -> tuple[Floats, Ints]:
     return node_points(mesh, numbers, reference_nodes(mesh.dim, degree)), numbers
 
 
+def equispaced_element(dim: int, degree: int) -> Any:
+    """The Basix element whose nodes these are."""
+    cell = basix.CellType.triangle if dim == 2 else basix.CellType.interval
+    return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)
+
+
 def reference_nodes(dim: int, degree: int) -> Floats:
     """The equispaced nodes of the reference cell, in Basix order: (k, dim)."""
-    cell = basix.CellType.triangle if dim == 2 else basix.CellType.interval
-    return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced).points
+    return equispaced_element(dim, degree).points
 
 
 def cell_nodes(mesh: Mesh, degree: int) -> Ints:

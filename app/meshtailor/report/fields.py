@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 
-import basix
 import numpy as np
 
 from meshtailor.errors import InputError
 from meshtailor.fields import Field, Floats, Ints
 from meshtailor.meshing.mapping import cell_map, curved_cells, format_point, locate
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
-from meshtailor.meshing.nodes import cell_nodes, lagrange_nodes, reference_nodes
+from meshtailor.meshing.nodes import cell_nodes, equispaced_element, lagrange_nodes, reference_nodes
 from meshtailor.report.grid import Grid, vtk_lattice
 from meshtailor.solution import Outcome
 
@@ -35,13 +34,8 @@ def statistics_grid(mesh: Mesh, degree: int, mean: Floats, deviation: Floats) ->
 
 def material_grid(mesh: Mesh, unmoved: Mesh, name: str, material: Field) -> Grid:
     """A material on the mesh that was fitted to it."""
-    degree = (
-        4
-        if len(mesh.cells) < 2000
-        else 2
-        if isinstance(mesh, TriangleMesh) and len(curved_cells(mesh))
-        else 1
-    )
+    lowest = 2 if isinstance(mesh, TriangleMesh) and len(curved_cells(mesh)) else 1
+    degree = 4 if len(mesh.cells) < 2000 else lowest
     # A hair inside each cell, so that a jump along its sides shows the cell's own value.
     reference = reference_nodes(mesh.dim, degree)
     x, _ = cell_map(mesh, reference + 1e-6 * (reference.mean(axis=0) - reference))
@@ -53,13 +47,8 @@ def evaluate(grid: Grid, mesh: Mesh, name: str, points: Floats) -> Floats:
     cells, reference = locate(mesh, points)
     if (cells < 0).any():
         raise InputError(f"the point {format_point(points[np.argmin(cells)])} is outside the domain")
-    shape = basix.CellType.triangle if mesh.dim == 2 else basix.CellType.interval
-    element = basix.create_element(
-        basix.ElementFamily.P, shape, grid.degree, basix.LagrangeVariant.equispaced
-    )
-    basis = element.tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0][
-        :, _vtk_order(mesh.dim, grid.degree)
-    ]
+    table = equispaced_element(mesh.dim, grid.degree).tabulate(0, np.ascontiguousarray(reference))
+    basis = table[0, :, :, 0][:, _vtk_order(mesh.dim, grid.degree)]
     return np.einsum("nk,nk...->...n", basis, grid.point_data[name][grid.cells[cells]])
 
 

@@ -11,7 +11,7 @@ from meshtailor.case.case import Case
 from meshtailor.case.load import Source, Sweep, load
 from meshtailor.case.tables import OutputTable
 from meshtailor.errors import InputError, warn
-from meshtailor.fields import ONE, Constant, Field
+from meshtailor.fields import ONE, Constant, Field, scalar_part
 from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm, collectively, on_root
@@ -42,8 +42,7 @@ class Setup:
         """The conductivity (half the trace of a tensor) or Young's modulus."""
         if isinstance(self.problem, Elasticity):
             return Constant(2.0) * self.problem.shear_modulus * (ONE + self.problem.poisson_ratio)
-        a = self.problem.conductivity
-        return Constant(0.5) * (a[0][0] + a[1][1]) if a.shape else a
+        return scalar_part(self.problem.conductivity)
 
 
 def read_case(source: Source, overrides: Mapping[str, Any] | None, comm: Comm) -> Case | Sweep:

@@ -25,10 +25,18 @@ class _Watcher:
     show: bool
     errors: list[dict[str, float]] = field(default_factory=list)
     seconds: float = 0.0
+    latest: Solution | None = None
+
+    def errors_of(self, solution: Solution) -> dict[str, float]:
+        """The true errors, which for the latest step are known already. Collective."""
+        if solution is self.latest:
+            return self.errors[-1]
+        return solution.errors(self.exact) if self.exact else {}
 
     def __call__(self, solution: Solution, entry: dict[str, Any]) -> None:
         start = net_clock()
-        self.errors.append(solution.errors(self.exact) if self.exact else {})
+        self.errors.append(self.errors_of(solution))
+        self.latest = solution
         if self.show:
             words = [f"{entry['cells']} cells", f"{entry['dofs']} unknowns"]
             for key in ("estimated_error", "true_error"):
@@ -48,7 +56,7 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
 
     solution = outcome.solution
     size = {"cells": len(solution.mesh.cells), "dofs": solution.dofs}
-    errors = solution.errors(setup.exact) if setup.exact else {}
+    errors = watcher.errors_of(solution)
     outputs = solution.outputs(setup.outputs)
     for name, value in outputs.items():
         if not np.isfinite(value):

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from meshtailor.fields import ZERO, Constant, Field, Floats, Ints
+from meshtailor.fields import ZERO, Constant, Field, Floats, Ints, scalar_part
 from meshtailor.solution import Sites
 from meshtailor.stochastic.fields.gaussian import GaussianField
 from meshtailor.stochastic.fields.spline import Spline
@@ -22,8 +22,7 @@ class LogDeviation(Field):
     """σ = √log(1 + variance/mean²), the standard deviation of the field's logarithm."""
 
     def __init__(self, mean: Field, variance: Field) -> None:
-        scalar = Constant(0.5) * (mean[0][0] + mean[1][1]) if mean.shape == (2, 2) else mean
-        self.ratio = variance / scalar**2
+        self.ratio = variance / scalar_part(mean) ** 2
         self.piecewise_constant = self.ratio.piecewise_constant
 
     def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
