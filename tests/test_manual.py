@@ -56,5 +56,5 @@ def test_snippets(page):
 def test_links_and_scripts_exist(page):
     text = page.read_text()
     targets = [page.parent / link for link in re.findall(r"\]\((?!https?:)([^)#]+)", text)]
-    targets += [ROOT / script for script in re.findall(r"\b(scripts/\w+\.(?:py|sh))", text)]
+    targets += [ROOT / script for script in re.findall(r"\b(scripts/[\w/]+\.(?:py|sh|toml))", text)]
     assert [target for target in targets if not target.exists()] == []

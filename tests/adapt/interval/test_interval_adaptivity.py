@@ -176,6 +176,6 @@ def test_bad_settings_are_refused():
 
 
 def test_random_cases_give_no_false_success_on_two_ranks(mpirun):
-    done = mpirun(2, SCRIPTS / "benchmark_reliability_1d.py", "--cases", 12, "--seed", 7)
+    done = mpirun(2, SCRIPTS / "benchmarks" / "reliability_1d.py", "--cases", 12, "--seed", 7)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count("| all | 12 |") == 1

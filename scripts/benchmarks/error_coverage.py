@@ -1,6 +1,6 @@
 """The true error of `sampling.tolerance`, and the coverage of its 95 % intervals, over many seeds.
 
-    python scripts/benchmark_coverage.py [--seeds 40] [--quick]
+    python scripts/benchmarks/error_coverage.py [--seeds 40] [--quick]
 
 The bar has a closed form. Each square's reference is a run with another seed and a much tighter tolerance.
 """

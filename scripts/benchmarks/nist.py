@@ -1,6 +1,6 @@
 """hp adaptivity on the NIST problems: unknowns, solves, and the estimate beside the true error.
 
-    python scripts/benchmark_nist.py [NAME ...] [--shared DIR] [--size 0.25] [--derived] [--quick]
+    python scripts/benchmarks/nist.py [NAME ...] [--size 0.25] [--derived] [--quick]
 
 Exits with status 1 if a run reports success with a true error above its tolerance.
 """
@@ -14,7 +14,7 @@ from typing import Any
 
 import meshtailor
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+PROBLEMS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
 TOLERANCES = {
     "analytic": 1e-6,
     "lshape": 1e-6,
@@ -30,13 +30,6 @@ TOLERANCES = {
 }
 USUAL_TOLERANCE = 1e-4
 QUICK = ["lshape", "peak_mild", "wavefront_mild", "multiple"]
-
-
-def read_problems(shared: Path) -> dict[str, Any]:
-    path = shared / "benchmarks" / "nist.toml"
-    if not path.is_file():
-        sys.exit(f"{path} is missing: give the folder that holds benchmarks/ with --shared")
-    return tomllib.loads(path.read_text())
 
 
 def case_for(problem: dict[str, Any], tolerance: float, size: float, derived: bool = False) -> dict[str, Any]:
@@ -124,17 +117,15 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("names", nargs="*", help="problems of nist.toml; all by default")
-    parser.add_argument("--shared", type=Path, default=SHARED)
     parser.add_argument("--size", type=float, default=0.25, help="of the first mesh")
     parser.add_argument("--tolerance", type=float, help="for every problem")
     parser.add_argument("--derived", action="store_true", help="derive the load from the exact solution")
     parser.add_argument("--quick", action="store_true", help=f"only {', '.join(QUICK)}")
     options = parser.parse_args()
-    problems = read_problems(options.shared)
     print("| Problem | Tolerance | Unknowns | Solves | True error | Estimate / true | Result |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
-    names = options.names or (QUICK if options.quick else list(problems))
-    truthful = [measure(name, problems[name], options) for name in names]
+    names = options.names or (QUICK if options.quick else list(PROBLEMS))
+    truthful = [measure(name, PROBLEMS[name], options) for name in names]
     return 0 if all(truthful) else 1
 
 

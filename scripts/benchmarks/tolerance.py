@@ -1,6 +1,6 @@
 """The time to both means of the random square within 2e-4, beside the best plain DOLFINx loop.
 
-    python scripts/benchmark_tolerance.py [--shared ../shared] [--quick]
+    python scripts/benchmarks/tolerance.py [--quick]
 
 Times are CPU seconds on one core, with compiled code cached. Ours is the whole call of `meshtailor.run`,
 from reading the case to the statistics, and the median over the seeds. The peer's is projected: its time
@@ -26,8 +26,8 @@ TOLERANCE = 2e-4
 MEANS = {"energy": 8.9112e-4, "flux": -1.66194e-2}
 
 
-def peer_seconds(shared: Path, samples: int) -> float:
-    script = str(shared / "benchmarks" / "dolfinx_sampling_peer.py")
+def peer_seconds(samples: int) -> float:
+    script = str(Path(__file__).with_name("dolfinx_sampling_peer.py"))
     for count in (2, samples):  # the first run compiles
         arguments = [script, "--cells", "6", "--degree", "3", "--samples", str(count)]
         with (
@@ -70,12 +70,11 @@ def report(label: str, case: dict[str, Any], method: str, seeds: int, peer: floa
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--quick", action="store_true", help="one seed, and `auto` alone")
     arguments = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-    moved = tomllib.loads((arguments.shared / "cases" / "random_square.toml").read_text())
+    moved = tomllib.loads(Path(__file__).with_name("random_square.toml").read_text())
     unmoved = {name: table for name, table in moved.items() if name != "adapt"}
     free = unmoved | {"mesh": {"rectangle": moved["mesh"]["rectangle"]}}
     runs = [
@@ -86,7 +85,7 @@ def main() -> None:
     ]
     print("| Run | Choice | Solves | Seconds | Times sooner | RMS error of the worse mean |")
     print("| --- | --- | --- | --- | --- | --- |")
-    peer = peer_seconds(arguments.shared, 300 if arguments.quick else 2000)
+    peer = peer_seconds(300 if arguments.quick else 2000)
     for label, case, method in runs[:3] if arguments.quick else runs:
         report(label, case, method, 1 if arguments.quick else 5, peer)
 

@@ -1,17 +1,20 @@
 """Measures what moving the nodes gains and what it costs.
 
-    python scripts/benchmark_motion.py [geometries] [fields] [equal-time] [--quick]
+    python scripts/benchmarks/motion.py [geometries] [fields] [equal-time] [--quick]
 
 Each part prints its table of docs/benchmarks/r-adaptivity.md. Run it on one core.
 """
 
 import argparse
+import sys
 import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+
+sys.path.append(str(Path(__file__).parents[1]))  # for the script that repeats the paper
 from paper_cottereau_diez import (
     COMM,
     RANDOM,
@@ -31,7 +34,7 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.refine import bisect, refine_uniformly
 from meshtailor.physics.diffusion.solve import DiffusionSolution, solve_diffusion
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 WAVY = "2 + cos(7*x)*sin(5*y)"
 PLATE = {
     "mesh": {"file": str(ROOT / "meshes" / "plate.geo")},

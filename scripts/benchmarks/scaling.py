@@ -1,6 +1,6 @@
 """Monte Carlo on one rank and on two, and a projection to more from the measured serial share.
 
-    python scripts/benchmark_scaling.py [--shared ../shared] [--quick]
+    python scripts/benchmarks/scaling.py [--quick]
 
 The serial share is rank 0's CPU time outside its own solves, on two ranks: dealing, receiving, merging,
 saving and the statistics. The projection is Amdahl's law. The speed-up on two ranks needs two idle cores.
@@ -16,6 +16,7 @@ import tempfile
 import time
 from pathlib import Path
 
+CASE = Path(__file__).with_name("random_square.toml")
 PROJECTED_RANKS = (8, 32, 128, 512)
 
 
@@ -33,7 +34,7 @@ def timed(owner: type, name: str) -> list[float]:
     return seconds
 
 
-def work(shared: Path, samples: int, folder: str) -> None:
+def work(samples: int, folder: str) -> None:
     """Run the random square, and print what `measure` returns."""
     import meshtailor.backend  # noqa: I001
     from mpi4py import MPI
@@ -43,7 +44,7 @@ def work(shared: Path, samples: int, folder: str) -> None:
 
     solving, looping = timed(Stream, "solve"), timed(Method, "run")
     overrides = {"sampling.samples": samples, "adapt.method": "none"}
-    result = meshtailor.run(shared / "cases" / "random_square.toml", folder, overrides=overrides, plots=False)
+    result = meshtailor.run(CASE, folder, overrides=overrides, plots=False)
     total = MPI.COMM_WORLD.allreduce(sum(looping))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps([result.summary["seconds"]["solve"], total, sum(looping) - sum(solving)]))
@@ -65,13 +66,12 @@ def measure(ranks: int, repeats: int) -> tuple[float, float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--quick", action="store_true", help="one short run of each")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     samples, repeats = (4000, 1) if arguments.quick else (20_000, 3)
     if arguments.worker:
-        work(arguments.shared, samples, arguments.worker)
+        work(samples, arguments.worker)
         return
 
     (one, one_cpu, _), (two, two_cpu, serial_cpu) = measure(1, repeats), measure(2, repeats)

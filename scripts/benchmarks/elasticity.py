@@ -1,6 +1,6 @@
 """Time and memory on Cook's membrane, beside a plain DOLFINx MINI solve with MUMPS.
 
-    python scripts/benchmark_elasticity.py [--unknowns 100000 1000000] [--quick]
+    python scripts/benchmarks/elasticity.py [--unknowns 100000 1000000] [--quick]
 
 Each solve runs in a process of its own, after a small one that compiles its forms. The time is CPU
 time from the mesh to the tip displacement; the peer is not charged for making its DOLFINx mesh.

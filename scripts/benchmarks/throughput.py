@@ -1,6 +1,6 @@
 """Monte Carlo samples a second on the random square, beside a careful plain DOLFINx loop.
 
-    python scripts/benchmark_throughput.py [--shared ../shared] [--quick] [--cpu-time]
+    python scripts/benchmarks/throughput.py [--quick] [--cpu-time]
 
 Every figure comes from a process of its own, with one BLAS thread, and is the best of a few runs
 taken in turn. Both sides time only the sampling loop. Ours is `seconds.solve` of `meshtailor.run`,
@@ -17,6 +17,8 @@ import sys
 import time
 from pathlib import Path
 
+CASE = Path(__file__).with_name("random_square.toml")
+PEER = Path(__file__).with_name("dolfinx_sampling_peer.py")
 #: Squares a side, and the samples that the peer and we take, for 1, 16 and 160 times the cells.
 SIZES = {25: (600, 6000), 100: (48, 320), 316: (5, 40)}
 QUICK_SIZES = {25: (200, 1500)}
@@ -31,7 +33,7 @@ def work(arguments: argparse.Namespace) -> None:
     method, cells, degree, samples = arguments.worker
     if method == "peer":
         sys.argv[1:] = ["--cells", cells, "--degree", degree, "--samples", samples]
-        runpy.run_path(str(arguments.shared / "benchmarks" / "dolfinx_sampling_peer.py"), run_name="__main__")
+        runpy.run_path(str(PEER), run_name="__main__")
         return
 
     from mpi4py import MPI
@@ -44,7 +46,7 @@ def work(arguments: argparse.Namespace) -> None:
         "adapt.method": method,
         "sampling.samples": int(samples),
     }
-    summary = meshtailor.run(arguments.shared / "cases" / "random_square.toml", overrides=overrides).summary
+    summary = meshtailor.run(CASE, overrides=overrides).summary
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps({"seconds_per_sample": summary["seconds"]["solve"] / summary["samples"]}))
 
@@ -79,7 +81,6 @@ def header(*titles: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--shared", type=Path, default=Path(__file__).resolve().parents[2] / "shared")
     parser.add_argument("--quick", action="store_true", help="only the smallest meshes, once")
     parser.add_argument("--repeats", type=int, help="runs of each kind (default 3)")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; leaves out two ranks")

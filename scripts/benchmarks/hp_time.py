@@ -1,6 +1,6 @@
 """The time of hp adaptivity beside NGSolve's fastest setting, and its memory at a million unknowns.
 
-    python scripts/benchmark_hp_time.py [--shared DIR] [--repeats 3] [--million] [--quick]
+    python scripts/benchmarks/hp_time.py [--repeats 3] [--million] [--quick]
 
 Every run is a fresh process on one thread, and the best of the repeats counts. Both times cover
 solving, estimating and refining, without imports or the true error.
@@ -17,7 +17,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from benchmark_nist import SHARED, case_for, read_problems
+from nist import PROBLEMS, case_for
 
 import meshtailor
 
@@ -41,8 +41,8 @@ def ours(problem: dict[str, Any], tolerance: float) -> dict[str, Any]:
         return pool.submit(_run, case).result()
 
 
-def peer(shared: Path, name: str, tolerance: float, order: int) -> dict[str, Any]:
-    script = shared / "benchmarks" / "ngsolve_peer.py"
+def peer(name: str, tolerance: float, order: int) -> dict[str, Any]:
+    script = Path(__file__).with_name("ngsolve_peer.py")
     settings = f"{name} --order {order} --theta 0.8 --tolerances {tolerance}".split()
     return json.loads(
         subprocess.run([sys.executable, script, *settings], capture_output=True, check=True).stdout
@@ -53,15 +53,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--shared", type=Path, default=SHARED)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--million", action="store_true", help="measure the large run instead")
     parser.add_argument("--quick", action="store_true", help="one small race, once")
     options = parser.parse_args()
     os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    problems = read_problems(options.shared)
     if options.million:
-        run = ours(problems[MILLION[0]], MILLION[1])
+        run = ours(PROBLEMS[MILLION[0]], MILLION[1])
         print("| Problem | Tolerance | Estimate | Unknowns | Solves | Seconds | Peak GB |")
         print("| --- " * 7 + "|")
         print(
@@ -73,7 +71,7 @@ def main() -> None:
     print("| --- " * 7 + "|")
     for name, tolerance, order in QUICK_RACES if options.quick else RACES:
         pairs = [
-            (ours(problems[name], tolerance), peer(options.shared, name, tolerance, order))
+            (ours(PROBLEMS[name], tolerance), peer(name, tolerance, order))
             for _ in range(1 if options.quick else options.repeats)
         ]
         mine, theirs = (
