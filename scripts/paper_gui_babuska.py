@@ -19,8 +19,8 @@ from meshtailor.adapt.rules.layers import BEST_GRADING, linear_degrees
 from meshtailor.adapt.settings import Refinement
 from meshtailor.case.expression import Scope, parse
 from meshtailor.fields import ZERO, Floats, Ints, Stack
-from meshtailor.hp.interval.meshes import geometric_mesh, radical_mesh, uniform_mesh
-from meshtailor.hp.interval.solve import prepare, solve_interval
+from meshtailor.interval.meshes import geometric_mesh, radical_mesh, uniform_mesh
+from meshtailor.interval.solve import prepare, solve_interval
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Diffusion, Dirichlet, Exact
 

@@ -6,7 +6,7 @@ from meshtailor.adapt.interval.loop import adapt_interval
 from meshtailor.adapt.settings import Refinement
 from meshtailor.case.expression import Scope, parse
 from meshtailor.fields import ZERO, Stack
-from meshtailor.hp.interval.meshes import uniform_mesh
+from meshtailor.interval.meshes import uniform_mesh
 from meshtailor.problem import Diffusion, Dirichlet, Exact, Neumann, Output, Robin
 
 LEFT, RIGHT = frozenset({1}), frozenset({2})

@@ -16,8 +16,8 @@ from meshtailor.adapt.interval.loop import adapt_interval
 from meshtailor.adapt.settings import Refinement
 from meshtailor.case.expression import Scope, parse
 from meshtailor.fields import Field, Stack
-from meshtailor.hp.interval.meshes import uniform_mesh
-from meshtailor.hp.interval.solve import IntervalSolution
+from meshtailor.interval.meshes import uniform_mesh
+from meshtailor.interval.solve import IntervalSolution
 from meshtailor.problem import Diffusion, Dirichlet
 
 FAMILIES = ("front", "peak", "convection layer", "reaction layer", "singular end", "singular inside")

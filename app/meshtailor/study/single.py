@@ -94,7 +94,7 @@ def _method(setup: Setup, comm: Comm, watcher: _Watcher) -> Callable[[], Outcome
             from meshtailor.adapt.interval.motion import move_interval
 
             return lambda: move_interval(mesh, problem, settings, setup.mean)
-        from meshtailor.hp.interval.solve import solve_interval
+        from meshtailor.interval.solve import solve_interval
 
         return lambda: Outcome(solve_interval(mesh, problem.degree, problem))
     if isinstance(settings, Refinement):

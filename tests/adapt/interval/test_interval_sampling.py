@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from meshtailor.adapt.interval.motion import move_interval
 from meshtailor.adapt.interval.samples import IntervalSamples
 from meshtailor.adapt.settings import Motion, Refinement
-from meshtailor.hp.interval.meshes import uniform_mesh
-from meshtailor.hp.interval.solve import solve_interval
+from meshtailor.interval.meshes import uniform_mesh
+from meshtailor.interval.solve import solve_interval
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.problem import Output
 from support_interval import ENERGY, RIGHT, field, problem_of

@@ -12,12 +12,12 @@ import numpy as np
 from meshtailor.adapt.motion.sizes import stretches
 from meshtailor.adapt.settings import Motion
 from meshtailor.fields import Constant, Field, Floats
-from meshtailor.hp.interval.data import REGION, IntervalData
-from meshtailor.hp.interval.distance import Yardstick
-from meshtailor.hp.interval.meshes import remeshed, through
-from meshtailor.hp.interval.quadrature import Rule, rules
-from meshtailor.hp.interval.reference import reference_for
-from meshtailor.hp.interval.solve import IntervalSolution, prepare, solve_interval
+from meshtailor.interval.data import REGION, IntervalData
+from meshtailor.interval.distance import EnergyNorm
+from meshtailor.interval.meshes import remeshed, through
+from meshtailor.interval.quadrature import CompositeRule, rules
+from meshtailor.interval.reference import reference_for
+from meshtailor.interval.solve import IntervalSolution, prepare, solve_interval
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Diffusion
 from meshtailor.solution import Outcome
@@ -75,18 +75,18 @@ class IntervalMover:
             case "paper":
                 return self._by_size_law(self._paper_indicator(data, conductivity)), 1
             case "mean":
-                return self._by_size_law(self._curvatures(Yardstick(self.mean.data, self.mean))), 1
+                return self._by_size_law(self._curvatures(EnergyNorm(self.mean.data, self.mean))), 1
             case "auto" if data.has_velocity or data.has_reaction:
                 # The flux is then no longer known in advance, and a guess can do worse than no motion.
                 first = solve_interval(self.mesh, self.problem.degree + EXTRA_DEGREES, data)
-                return self._equidistributed(Yardstick(data, first), AUTO_ROUNDS), 1
+                return self._equidistributed(EnergyNorm(data, first), AUTO_ROUNDS), 1
             case "auto":
-                return self._equidistributed(Yardstick(data, _predicted(self.mean, data)), AUTO_ROUNDS), 1
+                return self._equidistributed(EnergyNorm(data, _predicted(self.mean, data)), AUTO_ROUNDS), 1
         reference = reference_for(data, REFERENCE_TOLERANCE)
         if self.motion.indicator == "reference":
-            return self._by_size_law(self._curvatures(reference.yardstick)), reference.solves
+            return self._by_size_law(self._curvatures(reference.energy_norm)), reference.solves
         rounds = OPTIMIZE_ROUNDS if self.motion.steps is None else self.motion.steps
-        return self._equidistributed(reference.yardstick, rounds), reference.solves
+        return self._equidistributed(reference.energy_norm, rounds), reference.solves
 
     def _paper_indicator(self, data: IntervalData, conductivity: Field) -> Floats:
         """Eq. 3 for a mean a₀ that varies: the cell averages of |(f + a₀′u₀′)(1 − δa/a₀) + δa′u₀′| / a₀.
@@ -104,12 +104,12 @@ class IntervalMover:
             parts.append(rule.integrate(np.abs(first + change.derivative(0)(x, REGION) * slope) / a0))
         return np.concatenate(parts) / np.diff(nodes)
 
-    def _curvatures(self, yardstick: Yardstick) -> Floats:
+    def _curvatures(self, energy_norm: EnergyNorm) -> Floats:
         """|u″| in each cell, up to a factor: the error of a linear cell is |u″| √(a h³ / 12)."""
         nodes = self.mesh.nodes
         widths = np.diff(nodes)
-        errors = yardstick.errors_by_degree(nodes[:-1], nodes[1:], 1)[:, 0]
-        return _above_rounding(errors) / np.sqrt(yardstick.data.near(nodes[:-1] + widths / 2).a * widths**3)
+        errors = energy_norm.errors_by_degree(nodes[:-1], nodes[1:], 1)[:, 0]
+        return _above_rounding(errors) / np.sqrt(energy_norm.data.near(nodes[:-1] + widths / 2).a * widths**3)
 
     def _by_size_law(self, indicator: Floats) -> Floats:
         """Each cell takes the size of Eq. 5."""
@@ -124,13 +124,13 @@ class IntervalMover:
             )
         return nodes if np.all(np.diff(nodes) > 0) else self.mesh.nodes
 
-    def _equidistributed(self, yardstick: Yardstick, rounds: int) -> Floats:
+    def _equidistributed(self, energy_norm: EnergyNorm, rounds: int) -> Floats:
         """The best of some rounds towards equal errors in all cells, which minimises their sum of squares."""
         nodes = best = self.mesh.nodes
         degree, least = self.problem.degree, np.inf
         longest = (self.motion.max_stretch or FREE_STRETCH) * np.diff(nodes)
         for _ in range(rounds + 1):
-            errors = _above_rounding(yardstick.errors_by_degree(nodes[:-1], nodes[1:], degree)[:, -1])
+            errors = _above_rounding(energy_norm.errors_by_degree(nodes[:-1], nodes[1:], degree)[:, -1])
             if (total := float(errors @ errors)) < least:
                 best, least = nodes, total
             counts, fewest = errors ** (1 / (degree + 0.5)), np.diff(nodes) / longest
@@ -179,7 +179,7 @@ class _Prediction:
     poles: Floats
     end_values: Floats
 
-    def at(self, rule: Rule) -> tuple[Floats, Floats]:
+    def at(self, rule: CompositeRule) -> tuple[Floats, Floats]:
         u, slope = self.mean.at(rule)
         return u, (self.mean.data.weights(rule)[0] * slope + self.shift) / self.data.weights(rule)[0]
 

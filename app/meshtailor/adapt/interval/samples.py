@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from meshtailor.adapt.interval.guide import Guide, hints_of
+from meshtailor.adapt.interval.estimator import IntervalEstimator, hints_of
 from meshtailor.adapt.interval.loop import adapt
 from meshtailor.adapt.interval.motion import IntervalMover
 from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.errors import InputError, SolveError
 from meshtailor.fields import Field, Floats
-from meshtailor.hp.interval.data import REGION
-from meshtailor.hp.interval.meshes import through, uniform_mesh
-from meshtailor.hp.interval.outputs import output_value, values_at
-from meshtailor.hp.interval.quadrature import rules
-from meshtailor.hp.interval.solve import RESIDUAL, SINGULAR, IntervalSolution, prepare, solve_interval
-from meshtailor.hp.interval.system import cell_basis, products, solve_system
+from meshtailor.interval.data import REGION
+from meshtailor.interval.meshes import through, uniform_mesh
+from meshtailor.interval.outputs import output_value, values_at
+from meshtailor.interval.quadrature import rules
+from meshtailor.interval.solve import RESIDUAL, SINGULAR, IntervalSolution, prepare, solve_interval
+from meshtailor.interval.system import cell_basis, products, solve_system
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.problem import Diffusion, Output
@@ -53,7 +53,7 @@ class IntervalSamples:
             if adaptivity.steer_by is not None:
                 raise InputError("adapt.error = 'exact' cannot steer samples, whose solutions are not known")
             self.degree = max(problem.degree, FIELD_DEGREE)
-            Guide(self.data, adaptivity, problem.degree)  # refuses bad settings before any sample
+            IntervalEstimator(self.data, adaptivity, problem.degree)  # refuses bad settings before any sample
         elif isinstance(adaptivity, Motion):
             self.mover = IntervalMover(self.mesh, problem, adaptivity, self.data.interfaces)
         else:
@@ -112,7 +112,7 @@ class IntervalSamples:
             outcome = adapt(
                 self.mesh,
                 self.problem.degree,
-                Guide(data, self.adaptivity, self.problem.degree),
+                IntervalEstimator(data, self.adaptivity, self.problem.degree),
                 staged=False,
             )
             if outcome.limit is not None:

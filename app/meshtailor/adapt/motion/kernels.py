@@ -12,9 +12,9 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.physics.batch.lanes import LANES, load, splat, sqrt, store
 
 #: Rows of the table: the sides, the place in the host, the derivatives in those six, and results.
-#: Then come the doubt and the recovered terms, each as its value at the host's origin and slopes in s and t.
+#: Then come the scatter and the recovered terms, each as its value at the origin and slopes in s and t.
 FX, FY, GX, GY, S, T = range(6)
-SLOPES, ERROR, PENALTY, AREA, DISTORTION, DOUBT, TERMS = 6, 12, 13, 14, 15, 16, 19
+SLOPES, ERROR, PENALTY, AREA, DISTORTION, SCATTER, TERMS = 6, 12, 13, 14, 15, 16, 19
 _LONGEST_WALK = 2000
 #: In heights of the host.
 _ON_SIDE, _FAR = 1e-9, 1.0
@@ -61,9 +61,9 @@ def look_up(
         table[block, GX, lane], table[block, GY, lane], table[block, T, lane] = gx, gy, t
         a, b, c = np.uint32(links[host, 3]), np.uint32(links[host, 4]), np.uint32(links[host, 5])
         for j in range(n):
-            table[block, DOUBT + 3 * j, lane] = terms[a, j]
-            table[block, DOUBT + 3 * j + 1, lane] = terms[b, j] - terms[a, j]
-            table[block, DOUBT + 3 * j + 2, lane] = terms[c, j] - terms[a, j]
+            table[block, SCATTER + 3 * j, lane] = terms[a, j]
+            table[block, SCATTER + 3 * j + 1, lane] = terms[b, j] - terms[a, j]
+            table[block, SCATTER + 3 * j + 2, lane] = terms[c, j] - terms[a, j]
 
 
 @njit(f"void({_F3}, {_F3}, {_F2}, {_F3}, {_F3}, f8)", **_OPTIONS)
@@ -73,7 +73,7 @@ def errors(
     """scale·e^(3/4) and its derivatives, where e = (gᵀAg dᵀM₀d + fᵀAg dᵀM₁d + fᵀAf dᵀM₂d) / (f × g).
 
     d holds the polynomial's values along `directions` of the cell, M are the `norms`, and A is the `metric`.
-    The doubt σ adds σ²(f·f − f·g + g·g)ᵖ⁺¹ to e.
+    The scatter σ adds σ²(f·f − f·g + g·g)ᵖ⁺¹ to e.
     """
     n, zero, two = len(directions), splat(0.0), splat(2.0)
     for block in range(len(table)):
@@ -123,18 +123,18 @@ def errors(
                 by_s, by_t = by_s + by_d * load(work, 5 * i + 3), by_t + by_d * load(work, 5 * i + 4)
         inverse = splat(1.0) / (fx * gy - fy * gx)
         e = (w0 * e0 + w1 * e1 + w2 * e2) * inverse
-        doubt_s, doubt_t = load(table, at + DOUBT + 1), load(table, at + DOUBT + 2)
-        doubt, size = (
-            load(table, at + DOUBT) + s * doubt_s + t * doubt_t,
+        scatter_s, scatter_t = load(table, at + SCATTER + 1), load(table, at + SCATTER + 2)
+        scatter, size = (
+            load(table, at + SCATTER) + s * scatter_s + t * scatter_t,
             fx * (fx - gx) + fy * (fy - gy) + gx * gx + gy * gy,
         )
-        by_size = doubt
+        by_size = scatter
         for _ in range(n - 2):
             by_size = by_size * size
-        total = e + by_size * size * doubt
+        total = e + by_size * size * scatter
         weight = splat(scale) / sqrt(sqrt(total + splat(1e-300)))
         rate = splat(0.75) * weight
-        by_doubt, by_size = two * rate * by_size * size, splat(n - 1.0) * rate * by_size * doubt
+        by_scatter, by_size = two * rate * by_size * size, splat(n - 1.0) * rate * by_size * scatter
         rate = rate * inverse
         store(table, at + ERROR, weight * total)
         at += SLOPES
@@ -142,8 +142,8 @@ def errors(
         store(table, at + FY, rate * (by_fy + e1 * agy + two * e2 * afy + e * gx) + by_size * (two * fy - gy))
         store(table, at + GX, rate * (by_gx + e1 * afx + two * e0 * agx + e * fy) + by_size * (two * gx - fx))
         store(table, at + GY, rate * (by_gy + e1 * afy + two * e0 * agy - e * fx) + by_size * (two * gy - fy))
-        store(table, at + S, rate * by_s + by_doubt * doubt_s)
-        store(table, at + T, rate * by_t + by_doubt * doubt_t)
+        store(table, at + S, rate * by_s + by_scatter * scatter_s)
+        store(table, at + T, rate * by_t + by_scatter * scatter_t)
 
 
 @njit(f"void({_F3}, {_F3}, f8)", **_OPTIONS)

@@ -57,7 +57,7 @@ class ErrorModel:
         return self._objective(np.zeros((1, len(self._fan_sizes), 1)), np.ones(1))
 
     def _objective(self, terms: Floats, units: Floats) -> Objective:
-        table = empty_lanes(min(len(self._metric), _BLOCKS), kernels.DOUBT + 3 * terms.shape[2])
+        table = empty_lanes(min(len(self._metric), _BLOCKS), kernels.SCATTER + 3 * terms.shape[2])
         table[-1] = 0  # for the lanes beyond the last cell
         hosts = np.tile(np.arange(len(self._links), dtype=np.int32), (len(terms), 1))
 
@@ -85,10 +85,10 @@ class ErrorModel:
         return total
 
     def _at_fans(self, terms: Floats, stiffness: Floats) -> tuple[Floats, Floats]:
-        """The doubt and then each component's mean terms (batch, fans, 1 + components·n), and the units.
+        """The scatter and then each component's mean terms (batch, fans, 1 + components·n), and the units.
 
         Where the cells of a fan disagree, as round a singular corner, their mean hides the error. The
-        doubt is their scatter, which counts as a polynomial of unknown direction. A sample's unit is
+        scatter of their terms counts as a polynomial of unknown direction. A sample's unit is
         its Σe^(3/4) on the unmoved mesh if no direction were known.
         """
         cells, n, parts, batch = terms.shape

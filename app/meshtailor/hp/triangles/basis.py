@@ -12,8 +12,8 @@ import basix
 import numpy as np
 from scipy.special import eval_jacobi
 
+from meshtailor.fem.legendre import hierarchical
 from meshtailor.fields import Floats, Ints
-from meshtailor.hp.legendre import hierarchical
 from meshtailor.meshing.mesh import SIDES
 
 _CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle}

@@ -61,10 +61,10 @@ def _search(
         for sample in range(len(found)):
             stamp, xs, ys = point * len(found) + sample, 2 * sample * count, (2 * sample + 1) * count
             # The leader's cell is the nearer start once the mesh has moved by more than a cell.
-            drift = (
+            shift = (
                 abs(item(nodes, xs + leader) - lx) + abs(item(nodes, ys + leader) - ly) if leader >= 0 else 0
             )
-            start = leader if drift > 2 * (abs(px - lx) + abs(py - ly)) else point
+            start = leader if shift > 2 * (abs(px - lx) + abs(py - ly)) else point
             queue[0], head, tail = found[sample, start], 0, 1
             seen[queue[0]], best, walking, patience = stamp, -np.inf, True, _DETOUR
             while head < tail and patience:

@@ -9,14 +9,14 @@ import numpy as np
 
 from meshtailor.errors import InputError, SolveError
 from meshtailor.fields import Field, Floats
-from meshtailor.hp.interval.data import IntervalData
-from meshtailor.hp.interval.quadrature import Rule, rules
-from meshtailor.hp.interval.survey import Survey
+from meshtailor.interval.data import IntervalData
+from meshtailor.interval.quadrature import CompositeRule, rules
+from meshtailor.interval.survey import PanelSeries
 
 #: A function whose norm is below this share of its size is a constant.
 CONSTANT = 1e-13
-#: An exact solution that is in more doubt than this gives no true error.
-DOUBTFUL = 1e-2
+#: An exact solution that is less certain than this gives no true error.
+MOST_UNCERTAIN = 1e-2
 #: A jump of an exact solution, as a share of its size, that rounded constants in it cannot explain.
 JUMP = 1e-4
 #: Beyond this norm or its reciprocal, squares of errors leave the range of the doubles.
@@ -35,7 +35,7 @@ class Target(Protocol):
     @property
     def end_values(self) -> Floats: ...
 
-    def at(self, rule: Rule) -> tuple[Floats, Floats]:
+    def at(self, rule: CompositeRule) -> tuple[Floats, Floats]:
         """u and u′ at the points of a rule that respects the edges."""
 
 
@@ -47,7 +47,7 @@ class ExactTarget:
             data.bounds,
             {"diffusion.exact": field, "the slope of diffusion.exact": field.derivative(0)},
         )
-        self.survey = Survey(rows, bounds, hints=data.hints, poles=data.poles.tolist())
+        self.survey = PanelSeries(rows, bounds, hints=data.hints, poles=data.poles.tolist())
         size = np.abs(self.survey.series[0]).max()
         for point in self.survey.jumps:
             if abs(self.survey.limits(point, 1)[0] - self.survey.limits(point, -1)[0]) > JUMP * size:
@@ -58,13 +58,13 @@ class ExactTarget:
         )
 
     @cached_property
-    def doubt(self) -> float:
+    def uncertainty(self) -> float:
         """How well the survey knows the slope, relative to its norm."""
         roots = np.sqrt(np.diff(self.edges))
         sizes = np.abs(self.survey.series[1]).max(axis=1) * roots
-        return math.hypot(*(self.survey.doubts[1] * roots)) / (math.hypot(*sizes) or 1.0)
+        return math.hypot(*(self.survey.uncertainties[1] * roots)) / (math.hypot(*sizes) or 1.0)
 
-    def at(self, rule: Rule) -> tuple[Floats, Floats]:
+    def at(self, rule: CompositeRule) -> tuple[Floats, Floats]:
         u, slope = self.survey.at(rule)
         return u, slope
 
@@ -73,7 +73,7 @@ class ExactTarget:
 exact_target = lru_cache(maxsize=2)(ExactTarget)
 
 
-class Yardstick:
+class EnergyNorm:
     """Measures errors against a target, relative to its norm.
 
     `remainders` are the target's own errors between its edges, and count towards every error.
@@ -103,7 +103,7 @@ class Yardstick:
 
     def cell_errors(self, function: Target, degree: int) -> Floats:
         """The errors (cells,) of a polynomial of at most `degree` between each two of its edges."""
-        nodes, norm = function.edges, self.norm
+        nodes, norm = function.edges, self.of_target
         squares = np.empty(len(nodes) - 1)
         for rule, a, c, u, slope in self._samples(nodes[:-1], nodes[1:], degree):
             value, derivative = function.at(rule)
@@ -138,16 +138,16 @@ class Yardstick:
                     miss -= terms[:, k, None] * values[..., k]
                     sums[:, k - 1] += np.vecdot(rule.weights * c * miss, miss)
             squares[rule.chunk] = rule.gather(sums) + self._remainders(rule)[:, None]
-        return np.sqrt(squares) / self.norm
+        return np.sqrt(squares) / self.of_target
 
     def _samples(
         self, lefts: Floats, rights: Floats, degree: int
-    ) -> Iterator[tuple[Rule, Floats, Floats, Floats, Floats]]:
+    ) -> Iterator[tuple[CompositeRule, Floats, Floats, Floats, Floats]]:
         for rule in rules(lefts, rights, self.edges, self.poles, degree):
             a, c = self.data.weights(rule)
             yield rule, a, c, *self.target.at(rule)
 
-    def _remainders(self, rule: Rule) -> Floats:
+    def _remainders(self, rule: CompositeRule) -> Floats:
         if self._density is None:
             return np.zeros(rule.owners[-1] + 1)
         return rule.integrate(self._density[rule.cells_in(self.target.edges), None])

@@ -9,9 +9,9 @@ import numpy as np
 
 from meshtailor.errors import InputError
 from meshtailor.fields import ZERO, Bools, Checked, Field, Floats
-from meshtailor.hp.interval.irregular import finest_width
-from meshtailor.hp.interval.quadrature import Rule
-from meshtailor.hp.interval.survey import Core, Survey
+from meshtailor.interval.irregular import finest_width
+from meshtailor.interval.quadrature import CompositeRule
+from meshtailor.interval.survey import Core, PanelSeries
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Diffusion
 
@@ -69,7 +69,9 @@ class IntervalData:
                 raise InputError(f"{name} must be one number or expression on an interval")
         #: The surveyed ones of the five coefficients. The others are zero.
         self.rows = [row for row, name in enumerate(NAMES) if row == 0 or not fields[name].is_zero]
-        self.survey = Survey({NAMES[row]: fields[NAMES[row]] for row in self.rows}, bounds, NAMES[:1], hints)
+        self.survey = PanelSeries(
+            {NAMES[row]: fields[NAMES[row]] for row in self.rows}, bounds, NAMES[:1], hints
+        )
         self.edges, self.poles = self.survey.edges, self.survey.poles
         self.factor: Field | None = None
         self.has_velocity, self.has_reaction = (self._present(row) for row in (1, 2))
@@ -98,10 +100,10 @@ class IntervalData:
                 found.append(point)
         return np.array(found)
 
-    def at(self, rule: Rule) -> Coefficients:
+    def at(self, rule: CompositeRule) -> Coefficients:
         return self._with_factor(self._spread(self.survey.at(rule)), rule.x)
 
-    def weights(self, rule: Rule) -> tuple[Floats, Floats]:
+    def weights(self, rule: CompositeRule) -> tuple[Floats, Floats]:
         """a and max(c, 0), the weights of the energy norm."""
         count = sum(row <= 2 for row in self.rows) if self.has_reaction else 1
         values = self._with_factor(self._spread(self.survey.at(rule, count)), rule.x)
@@ -111,9 +113,9 @@ class IntervalData:
         """Values at points (n,), which stay finite at a singular point."""
         return self._with_factor(self._spread(self.survey.near(x)), x)
 
-    def doubts(self, rule: Rule) -> Coefficients:
+    def uncertainties(self, rule: CompositeRule) -> Coefficients:
         """How far the surveyed values may be from the true ones: (pieces, 1)."""
-        return self._spread(self.survey.doubts[:, rule.cells_in(self.survey.edges), None])
+        return self._spread(self.survey.uncertainties[:, rule.cells_in(self.survey.edges), None])
 
     def finest(self, x: Floats | float) -> Floats:
         """The narrowest cell that floating point allows at x."""

@@ -8,11 +8,11 @@ import numpy as np
 
 from meshtailor.errors import InputError
 from meshtailor.fields import Field, Floats
-from meshtailor.hp.interval import irregular, panels
-from meshtailor.hp.interval.irregular import PowerLaw
-from meshtailor.hp.interval.meshes import apart
-from meshtailor.hp.interval.panels import Panels, Sampler
-from meshtailor.hp.interval.quadrature import Rule
+from meshtailor.interval import irregular, panels
+from meshtailor.interval.irregular import PowerLaw
+from meshtailor.interval.meshes import apart
+from meshtailor.interval.panels import FieldRows, Panels
+from meshtailor.interval.quadrature import CompositeRule
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Core:
     law: PowerLaw
 
 
-class Survey:
+class PanelSeries:
     """Scalar fields, by name. Their values come as (rows, ...), in the order of the names.
 
     `edges` bound the panels. `jumps`, `poles` (singular points) and `kinks` (kinks, and singularities so
@@ -40,7 +40,7 @@ class Survey:
         hints: Sequence[float] = (),
         poles: Sequence[float] = (),
     ) -> None:
-        sample = Sampler(fields, bounds, positive, hints)
+        sample = FieldRows(fields, bounds, positive, hints)
         self.bounds, self.cores = bounds, list[Core]()
         found = panels.resolve(sample, np.array(bounds[:1]), np.array(bounds[1:]), sample.length)
         near = panels.NARROWEST * np.spacing(max(*np.abs(bounds), sample.length))
@@ -52,14 +52,14 @@ class Survey:
         self.kinks = irregular.mild_points(sample, found, sharp)
         self.breaks = np.union1d(sharp, self.kinks)
         self.edges = np.append(found.lefts, bounds[1])
-        self.series, self.doubts = found.series, found.doubts
+        self.series, self.uncertainties = found.series, found.uncertainties
         for name, series in zip(fields, self.series, strict=True):
             if not (finite := np.isfinite(series).all(axis=-1)).all():
                 raise InputError(
                     f"{name} must be finite, but is not near ({self.edges[finite.argmin()]:.6g})"
                 )
 
-    def _resolve_between(self, sample: Sampler, points: Floats) -> Panels:
+    def _resolve_between(self, sample: FieldRows, points: Floats) -> Panels:
         """Panels that end at these points, and halve in width towards the singular ones."""
         parts, lefts, rights = [], [], []
         for low, high in pairwise(points):
@@ -79,7 +79,7 @@ class Survey:
         parts.append(panels.resolve(sample, np.concatenate(lefts), np.concatenate(rights), least))
         return Panels.joined(parts)
 
-    def at(self, rule: Rule, rows: int | None = None) -> Floats:
+    def at(self, rule: CompositeRule, rows: int | None = None) -> Floats:
         """Values of the first `rows` at the points of a rule that respects the edges: (rows, pieces, q)."""
         panel = rule.cells_in(self.edges)
         first, second = rule.hats(self.edges[panel], self.edges[panel + 1])
@@ -105,7 +105,7 @@ class Survey:
         return self.series[:, panel] @ (-float(side)) ** np.arange(panels.TERMS)
 
 
-def _core_panels(sample: Sampler, core: Core, rival: PowerLaw) -> Panels:
+def _core_panels(sample: FieldRows, core: Core, rival: PowerLaw) -> Panels:
     """Panels that hold the law, down to the finest cell. The functions and the rival law judge it."""
     point, law = core.point, core.law
     finest = float(irregular.finest_width(point, sample.bounds))
@@ -120,10 +120,10 @@ def _core_panels(sample: Sampler, core: Core, rival: PowerLaw) -> Panels:
     # The point itself may lie between two doubles.
     rounding = np.abs(law(radii + np.spacing(abs(point))) - law(radii - np.spacing(abs(point))))
     with np.errstate(invalid="ignore"):
-        doubts = np.fmax(
+        uncertainties = np.fmax(
             np.abs(values - rival(radii)), np.abs(values - sample(outer, strict=False)) - rounding
         )
         innermost = radii.argmin()
-        doubts[:, innermost] += np.abs(law.mean(radii[innermost]) - rival.mean(radii[innermost]))
+        uncertainties[:, innermost] += np.abs(law.mean(radii[innermost]) - rival.mean(radii[innermost]))
     series[:, innermost] = values[:, innermost, None] * (np.arange(panels.TERMS) == 0)
-    return Panels(lefts, rights, series, doubts, np.zeros(len(lefts), dtype=bool))
+    return Panels(lefts, rights, series, uncertainties, np.zeros(len(lefts), dtype=bool))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from meshtailor.errors import InputError
+from meshtailor.fem.legendre import hierarchical_between
 from meshtailor.fields import Floats
-from meshtailor.hp.interval.meshes import cells_holding
-from meshtailor.hp.interval.system import State, System
-from meshtailor.hp.legendre import hierarchical_between
+from meshtailor.interval.meshes import cells_holding
+from meshtailor.interval.system import IntervalState, IntervalSystem
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Output
 
@@ -14,7 +14,7 @@ from meshtailor.problem import Output
 OUTSIDE = 1e-10
 
 
-def values_at(nodes: Floats, state: State, x: Floats) -> Floats:
+def values_at(nodes: Floats, state: IntervalState, x: Floats) -> Floats:
     """u at points (n,): (..., n)."""
     cell = cells_holding(nodes, x)
     widths = nodes[cell + 1] - nodes[cell]
@@ -23,7 +23,7 @@ def values_at(nodes: Floats, state: State, x: Floats) -> Floats:
     return np.vecdot(state.coefficients[..., cell, :], basis)
 
 
-def output_value(output: Output, nodes: Floats, system: System, state: State) -> Floats:
+def output_value(output: Output, nodes: Floats, system: IntervalSystem, state: IntervalState) -> Floats:
     """One output, of shape (...)."""
     if output.component is not None:
         raise InputError(f"outputs.{output.name}.component is for elasticity")
@@ -43,7 +43,7 @@ def output_value(output: Output, nodes: Floats, system: System, state: State) ->
     return _flux(output, system, state)
 
 
-def _flux(output: Output, system: System, state: State) -> Floats:
+def _flux(output: Output, system: IntervalSystem, state: IntervalState) -> Floats:
     """a u′ n, from the residual: far more accurate than the slope."""
     forces = system.apply(state) - system.load
     total = np.zeros(forces.shape[:-2])

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from meshtailor.fields import Bools, Floats, Ints
-from meshtailor.hp.interval.data import End, IntervalData
-from meshtailor.hp.interval.quadrature import Rule, rules
+from meshtailor.interval.data import End, IntervalData
+from meshtailor.interval.quadrature import CompositeRule, rules
 
 #: Passes of solving for the residual, the first included. They end once a correction is below
 #: the share SETTLED of the solution.
@@ -22,7 +22,7 @@ MOST_PASSES, SETTLED = 8, 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class IntervalState:
     """A function: its coefficients (..., cells, k) in the hierarchical basis, and its increments."""
 
     coefficients: Floats
@@ -40,22 +40,22 @@ class State:
         """The largest coefficient: (...)."""
         return np.abs(self.coefficients).max(axis=(-2, -1))
 
-    def plus(self, other: "State", factor: Floats | float = 1.0) -> "State":
+    def plus(self, other: "IntervalState", factor: Floats | float = 1.0) -> "IntervalState":
         factor = np.asarray(factor)[..., None]
-        return State(
+        return IntervalState(
             self.coefficients + factor[..., None] * other.coefficients,
             self.increments + factor * other.increments,
         )
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class IntervalSystem:
     """Cell matrices (..., cells, k, k) and loads (cells, k), padded to the highest degree."""
 
     #: ∫ a u′v′
     stiffness: Floats
     #: ∫ b u′v
-    drift: Floats
+    advection: Floats
     #: ∫ c u v
     mass: Floats
     #: ∫ f v + F v′
@@ -66,7 +66,7 @@ class System:
 
     @cached_property
     def transport(self) -> Floats:
-        return self.stiffness + self.drift
+        return self.stiffness + self.advection
 
     @property
     def integrals(self) -> Floats:
@@ -80,20 +80,20 @@ class System:
         """Whether each function belongs to its cell's degree: (cells, k)."""
         return np.arange(self.load.shape[1]) <= self.degrees[:, None]
 
-    def apply(self, state: State) -> Floats:
+    def apply(self, state: IntervalState) -> Floats:
         """The bilinear form of each cell, for each test function."""
         return _times(self.transport, state.slopes) + _times(self.mass, state.coefficients)
 
-    def energy(self, state: State) -> Floats:
+    def energy(self, state: IntervalState) -> Floats:
         """a(u, u), the Robin term included: (...)."""
         slopes, u = state.slopes, state.coefficients
         cells = slopes * _times(self.stiffness, slopes) + u * (
-            _times(self.drift, slopes) + _times(self.mass, u)
+            _times(self.advection, slopes) + _times(self.mass, u)
         )
         left, right = self.ends
         return cells.sum(axis=(-2, -1)) + left.robin * u[..., 0, 0] ** 2 + right.robin * u[..., -1, 1] ** 2
 
-    def end_loads(self, state: State) -> list[Floats]:
+    def end_loads(self, state: IntervalState) -> list[Floats]:
         """a u′ n − F n at the ends that are not held, as their conditions give it."""
         values = state.coefficients[..., 0, 0], state.coefficients[..., -1, 1]
         return [
@@ -101,7 +101,7 @@ class System:
             for end, u in zip(self.ends, values, strict=True)
         ]
 
-    def residual(self, state: State, load: Floats) -> Floats:
+    def residual(self, state: IntervalState, load: Floats) -> Floats:
         """Each cell's part of the residual, with the end conditions: (..., cells, k)."""
         residual = (load - self.apply(state)) * self.active
         left, right = self.end_loads(state)
@@ -109,7 +109,7 @@ class System:
         residual[..., -1, 1] += right
         return residual
 
-    def backward_error(self, state: State, load: Floats) -> Floats:
+    def backward_error(self, state: IntervalState, load: Floats) -> Floats:
         """The largest residual of an equation, as a share of the terms in it: (...)."""
         residual = self.residual(state, load)
         terms = np.abs(load) + _times(np.abs(self.transport) + np.abs(self.mass), np.abs(state.coefficients))
@@ -125,42 +125,42 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def products(rule: Rule, values: Floats, test: Floats, trial: Floats) -> Floats:
+def products(rule: CompositeRule, values: Floats, test: Floats, trial: Floats) -> Floats:
     """∫ values × test × trial, for values (..., pieces, q): (..., intervals, k, k)."""
     sums = ((rule.weights * values)[..., None] * test).swapaxes(-1, -2) @ trial
     return np.moveaxis(rule.gather(np.moveaxis(sums, -3, 0)), 0, -3)
 
 
-def cell_basis(rule: Rule, nodes: Floats, degree: int) -> tuple[Floats, Floats]:
+def cell_basis(rule: CompositeRule, nodes: Floats, degree: int) -> tuple[Floats, Floats]:
     """The basis of the mesh and its derivatives in x: (pieces, q, degree + 1)."""
     cell = rule.cells_in(nodes)
     values, slopes = rule.basis(nodes[cell], nodes[cell + 1], degree)
     return values, slopes * (2 / (nodes[cell + 1] - nodes[cell]))[:, None, None]
 
 
-def assemble(nodes: Floats, degrees: Ints, data: IntervalData) -> System:
+def assemble(nodes: Floats, degrees: Ints, data: IntervalData) -> IntervalSystem:
     degree = int(degrees.max())
-    stiffness, drift, mass = np.zeros((3, len(degrees), degree + 1, degree + 1))
+    stiffness, advection, mass = np.zeros((3, len(degrees), degree + 1, degree + 1))
     load = np.zeros((len(degrees), degree + 1))
     for rule in rules(nodes[:-1], nodes[1:], data.edges, data.poles, degree):
         a, b, c, f, flux = data.at(rule)
         values, slopes = cell_basis(rule, nodes, degree)
         stiffness[rule.chunk] = products(rule, a, slopes, slopes)
         if data.has_velocity:
-            drift[rule.chunk] = products(rule, b, values, slopes)
+            advection[rule.chunk] = products(rule, b, values, slopes)
         if data.has_reaction:
             mass[rule.chunk] = products(rule, c, values, values)
         load[rule.chunk] = rule.moments(f, values) + rule.moments(flux, slopes)
-    return System(stiffness, drift, mass, load, degrees, np.diff(nodes), data.ends)
+    return IntervalSystem(stiffness, advection, mass, load, degrees, np.diff(nodes), data.ends)
 
 
-class Elimination:
+class IntervalFactors:
     """The factors of a system: bubbles are condensed cell by cell, then nodes from left to right.
 
     With `pinned`, the last node is held, and `solve` also tells what force that takes.
     """
 
-    def __init__(self, system: System, pinned: bool) -> None:
+    def __init__(self, system: IntervalSystem, pinned: bool) -> None:
         self.held = [end.value is not None for end in system.ends]
         self.held[1] |= pinned
         active = system.active
@@ -192,7 +192,7 @@ class Elimination:
             steps.append((inverse, share, ahead * inverse, back * inverse))
         self.steps, self.last_pivot = steps, conductance + system.ends[1].robin
 
-    def solve(self, residual: Floats) -> tuple[State, Floats]:
+    def solve(self, residual: Floats) -> tuple[IntervalState, Floats]:
         """The correction that is zero at held ends, and the force left over at the last node."""
         bubbles = _times(self.inverse, residual[..., 2:])
         loads = residual[..., :2] - _times(self.coupling, bubbles)
@@ -208,7 +208,9 @@ class Elimination:
             values.append(follows * values[-1] + inverse * own)
         u, rises = (np.moveaxis(np.array(part[::-1]), 0, -1) for part in (values, increments))
         bubbles -= self.by_level * u[..., :-1, None] + self.by_increment * rises[..., None]
-        return State(np.concatenate([u[..., :-1, None], u[..., 1:, None], bubbles], axis=-1), rises), force
+        return IntervalState(
+            np.concatenate([u[..., :-1, None], u[..., 1:, None], bubbles], axis=-1), rises
+        ), force
 
 
 def _by_cell(*arrays: Floats) -> zip:
@@ -216,19 +218,19 @@ def _by_cell(*arrays: Floats) -> zip:
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
-    state: State
+class SolveResult:
+    state: IntervalState
     #: The last correction, which is what rounding does to the solution.
-    rounding: State
+    rounding: IntervalState
     backward_error: Floats
     #: Of a floating problem: the uniform source that had to be taken away, as a share of the load.
     imbalance: Floats
 
 
-def solve_system(system: System, floating: bool) -> Solved:
+def solve_system(system: IntervalSystem, floating: bool) -> SolveResult:
     """Solve by elimination and iterative refinement. A `floating` solution gets zero mean."""
     with np.errstate(all="ignore"):  # a singular system shows in the backward error
-        factors = Elimination(system, floating)
+        factors = IntervalFactors(system, floating)
         state, load, integrals = _lifting(system), system.load, system.integrals
         sink = np.zeros(system.transport.shape[:-3])
         if floating:
@@ -247,14 +249,14 @@ def solve_system(system: System, floating: bool) -> Solved:
             state.coefficients[..., :2] -= mean[..., None, None]
         size = np.abs(system.load).sum() + sum(abs(end.load) for end in system.ends) + np.finfo(float).tiny
         imbalance = np.abs(sink) * system.widths.sum() / size
-        return Solved(state, correction, system.backward_error(state, load), imbalance)
+        return SolveResult(state, correction, system.backward_error(state, load), imbalance)
 
 
-def _lifting(system: System) -> State:
+def _lifting(system: IntervalSystem) -> IntervalState:
     """The held values, each kept up to the widest cell, so that corrections are small in narrow cells."""
     held = [end.value for end in system.ends if end.value is not None] or [0.0]
     cells = len(system.widths)
     u = np.where(np.arange(cells + 1) <= system.widths.argmax(), held[0], held[-1])
     coefficients = np.zeros(system.transport.shape[:-1])
     coefficients[..., 0], coefficients[..., 1] = u[:-1], u[1:]
-    return State(coefficients, coefficients[..., 1] - coefficients[..., 0])
+    return IntervalState(coefficients, coefficients[..., 1] - coefficients[..., 0])

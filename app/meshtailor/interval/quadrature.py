@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from meshtailor.fem.legendre import gauss, hierarchical_between
 from meshtailor.fields import Floats, Ints
-from meshtailor.hp.legendre import gauss, hierarchical_between
 
 #: Gauss points that a whole panel of the data needs, beyond those for the polynomials.
 DATA_POINTS = 14
@@ -21,7 +21,7 @@ CHUNK = 512
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class CompositeRule:
     """A rule for each of the intervals in `chunk`, made of pieces with q points each."""
 
     chunk: slice
@@ -76,7 +76,9 @@ class Rule:
         return self.gather(np.einsum("pq,pqk->pk", self.weights * values, basis))
 
 
-def rules(lefts: Floats, rights: Floats, edges: Floats, poles: Floats, degree: int) -> Iterator[Rule]:
+def rules(
+    lefts: Floats, rights: Floats, edges: Floats, poles: Floats, degree: int
+) -> Iterator[CompositeRule]:
     """Rules for data times two polynomials of `degree`, on intervals that may overlap.
 
     The data are smooth between `edges`, which span the domain, except towards `poles`, which are edges.
@@ -102,7 +104,9 @@ def runs(counts: Ints) -> tuple[Ints, Ints]:
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
 
 
-def _graded_rule(chunk: slice, owners: Ints, low: Floats, high: Floats, poles: Floats, count: int) -> Rule:
+def _graded_rule(
+    chunk: slice, owners: Ints, low: Floats, high: Floats, poles: Floats, count: int
+) -> CompositeRule:
     at_low, at_high = np.isin(low, poles), np.isin(high, poles)
     graded = at_low | at_high
     piece, level = runs(np.where(graded, GRADED_PIECES, 1))
@@ -112,7 +116,7 @@ def _graded_rule(chunk: slice, owners: Ints, low: Floats, high: Floats, poles: F
     offsets = inner[:, None] + (outer - inner)[:, None] * (points + 1) / 2
     backwards = (at_high & ~at_low)[piece]
     offsets[backwards] *= -1
-    return Rule(
+    return CompositeRule(
         chunk,
         owners[piece],
         low[piece],

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshtailor.fields import Floats
-from meshtailor.hp.interval import panels
-from meshtailor.hp.interval.panels import NARROWEST, Panels, Sampler
+from meshtailor.interval import panels
+from meshtailor.interval.panels import NARROWEST, FieldRows, Panels
 
 #: The narrowest cell at x = 0, as a share of the domain. At an end, the limit keeps a singular load from
 #: overflowing. Inside, rounding in the flux through a narrower cell would outweigh the gain.
@@ -65,7 +65,7 @@ class PowerLaw:
         return np.where(leads, self.exponent, 0.0)
 
 
-def power_laws(sample: Sampler, point: float, reach: float) -> tuple[PowerLaw, PowerLaw, float]:
+def power_laws(sample: FieldRows, point: float, reach: float) -> tuple[PowerLaw, PowerLaw, float]:
     """The law towards `point` from the side of `reach`, a rival fitted further out, and its misfit.
 
     It is fitted as close to the point as rounding in the functions allows.
@@ -88,7 +88,7 @@ def power_laws(sample: Sampler, point: float, reach: float) -> tuple[PowerLaw, P
     return law, rival, float(misfit[best - 2])
 
 
-def sharp_points(sample: Sampler, found: Panels) -> tuple[Floats, Floats]:
+def sharp_points(sample: FieldRows, found: Panels) -> tuple[Floats, Floats]:
     """The jumps and the singular points, each to the nearest double, that stuck panels have closed in on."""
     lefts, rights = found.lefts[found.stuck], found.rights[found.stuck]
     if not len(lefts):
@@ -115,11 +115,11 @@ def sharp_points(sample: Sampler, found: Panels) -> tuple[Floats, Floats]:
     return points[~singular], np.unique(points[singular])
 
 
-def _law_misfit(sample: Sampler, point: float, reach: float) -> float:
+def _law_misfit(sample: FieldRows, point: float, reach: float) -> float:
     return max(1e-13, *(power_laws(sample, point, side * reach)[2] for side in (-1, 1)))
 
 
-def _zoom(sample: Sampler, lows: Floats, highs: Floats) -> Floats:
+def _zoom(sample: FieldRows, lows: Floats, highs: Floats) -> Floats:
     """In each bracket, the double with the largest second difference."""
     steps, each = np.arange(-32, 33), np.arange(len(lows))
     centres, gaps = (lows + highs) / 2, (highs - lows) / 64
@@ -135,7 +135,7 @@ def _zoom(sample: Sampler, lows: Floats, highs: Floats) -> Floats:
             return centres
 
 
-def _rough_beside(sample: Sampler, points: Floats, width: float) -> Floats:
+def _rough_beside(sample: FieldRows, points: Floats, width: float) -> Floats:
     """Whether a narrow panel on either side of each point is still unresolved."""
     inset = width / NARROWEST * 4
     lefts = np.concatenate([points - width, points + inset])
@@ -147,7 +147,7 @@ def _rough_beside(sample: Sampler, points: Floats, width: float) -> Floats:
     return (bent | np.isnan(series[..., 0])).any(axis=0).reshape(2, -1).any(axis=0)
 
 
-def mild_points(sample: Sampler, found: Panels, known: Floats) -> Floats:
+def mild_points(sample: FieldRows, found: Panels, known: Floats) -> Floats:
     """Kinks and mild singularities: panels close in on them, yet the functions hardly bend there."""
     widths = found.rights - found.lefts
     around = np.pad(widths, 8, constant_values=np.inf)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from meshtailor.errors import InputError, SolveError, warn
+from meshtailor.fem.legendre import hierarchical
 from meshtailor.fields import Floats, Ints
-from meshtailor.hp.interval.data import IntervalData
-from meshtailor.hp.interval.distance import DOUBTFUL, Yardstick, exact_target
-from meshtailor.hp.interval.meshes import midpoints, with_nodes
-from meshtailor.hp.interval.outputs import output_value, values_at
-from meshtailor.hp.interval.quadrature import Rule
-from meshtailor.hp.interval.system import State, System, assemble, cell_basis, solve_system
-from meshtailor.hp.legendre import hierarchical
+from meshtailor.interval.data import IntervalData
+from meshtailor.interval.distance import MOST_UNCERTAIN, EnergyNorm, exact_target
+from meshtailor.interval.meshes import midpoints, with_nodes
+from meshtailor.interval.outputs import output_value, values_at
+from meshtailor.interval.quadrature import CompositeRule
+from meshtailor.interval.system import IntervalState, IntervalSystem, assemble, cell_basis, solve_system
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Diffusion, Exact, Output
 
@@ -34,10 +34,10 @@ class IntervalSolution:
 
     mesh: IntervalMesh
     data: IntervalData
-    system: System
-    state: State
+    system: IntervalSystem
+    state: IntervalState
     #: What rounding has done to the state.
-    rounding: State
+    rounding: IntervalState
 
     @property
     def degrees(self) -> Ints:
@@ -63,7 +63,7 @@ class IntervalSolution:
         """u at points (n,)."""
         return values_at(self.mesh.nodes, self.state, x)
 
-    def at(self, rule: Rule) -> tuple[Floats, Floats]:
+    def at(self, rule: CompositeRule) -> tuple[Floats, Floats]:
         cell = rule.cells_in(self.edges)
         degree = int(self.degrees[cell].max())
         values, slopes = cell_basis(rule, self.edges, degree)
@@ -81,10 +81,10 @@ class IntervalSolution:
 
     def errors(self, exact: Exact) -> dict[str, float]:
         target = exact_target(exact.solution, self.data)
-        if target.doubt > DOUBTFUL:
+        if target.uncertainty > MOST_UNCERTAIN:
             warn("floating point cannot resolve diffusion.exact, so the true error is not known")
             return {}
-        errors = Yardstick(self.data, target).cell_errors(self, int(self.degrees.max()))
+        errors = EnergyNorm(self.data, target).cell_errors(self, int(self.degrees.max()))
         return {"true_error": float(np.linalg.norm(errors))}
 
     def tabulate(self, reference: Floats) -> dict[str, Floats]:

@@ -2,7 +2,7 @@
 
 Local estimates cannot see pollution, such as the wiggles that an unresolved layer spreads over the
 whole interval. The reference is a global solve on the panels of the data, so it does. Its own error is
-read from the last terms of each cell, and from what is in doubt about the data.
+read from the last terms of each cell, and from the uncertainty of the data.
 """
 
 from dataclasses import dataclass
@@ -11,11 +11,11 @@ from itertools import pairwise
 import numpy as np
 
 from meshtailor.fields import Bools, Floats
-from meshtailor.hp.interval.data import IntervalData
-from meshtailor.hp.interval.distance import Yardstick
-from meshtailor.hp.interval.meshes import midpoints
-from meshtailor.hp.interval.quadrature import rules
-from meshtailor.hp.interval.solve import IntervalSolution, solve_interval
+from meshtailor.interval.data import IntervalData
+from meshtailor.interval.distance import EnergyNorm
+from meshtailor.interval.meshes import midpoints
+from meshtailor.interval.quadrature import rules
+from meshtailor.interval.solve import IntervalSolution, solve_interval
 from meshtailor.meshing.mesh import IntervalMesh
 
 #: The reference's own error, as a share of the tolerance.
@@ -30,8 +30,8 @@ SAFETY = 1.2
 @dataclass(frozen=True, eq=False)
 class Reference:
     solution: IntervalSolution
-    yardstick: Yardstick
-    #: The relative error from rounding and doubtful data, which no mesh can remove.
+    energy_norm: EnergyNorm
+    #: The relative error from rounding and uncertain data, which no mesh can remove.
     noise: float
     solves: int
     #: False if it ran out of cells or solves before it reached its accuracy.
@@ -47,8 +47,10 @@ def reference_for(data: IntervalData, tolerance: float) -> Reference:
         solves += more
     if data.factor is not None:  # it was not surveyed, but these cells resolve it
         data = data.scaled(data.factor, solution.edges)
-    yardstick = Yardstick(data, solution, _remainders(solution)[0])
-    return Reference(solution, yardstick, change + _noise(solution) / yardstick.norm, solves, resolved)
+    energy_norm = EnergyNorm(data, solution, _remainders(solution)[0])
+    return Reference(
+        solution, energy_norm, change + _noise(solution) / energy_norm.of_target, solves, resolved
+    )
 
 
 def _converged(data: IntervalData, accuracy: float) -> tuple[IntervalSolution, int, bool]:
@@ -57,7 +59,7 @@ def _converged(data: IntervalData, accuracy: float) -> tuple[IntervalSolution, i
     nodes, solves = _without_slivers(data.edges, _layer_nodes(data), data), 0
     while True:
         solution, solves = solve_interval(IntervalMesh(nodes), degree, data), solves + 1
-        allowed, curable = accuracy * Yardstick(data, solution).norm, _remainders(solution)[1]
+        allowed, curable = accuracy * EnergyNorm(data, solution).of_target, _remainders(solution)[1]
         resolved = bool(np.linalg.norm(curable) <= allowed)
         if resolved or solves == MAX_SOLVES or len(nodes) > MAX_CELLS:
             return solution, solves, resolved
@@ -89,7 +91,7 @@ def _confirmed(solution: IntervalSolution, accuracy: float) -> tuple[IntervalSol
         nodes = solution.edges
         smooth = ~(_at_poles(nodes, data) | data.too_narrow(nodes))
         finer = solve_interval(IntervalMesh(np.union1d(nodes, midpoints(nodes)[smooth])), degree, data)
-        changes.append(float(np.linalg.norm(Yardstick(data, finer).cell_errors(solution, degree))))
+        changes.append(float(np.linalg.norm(EnergyNorm(data, finer).cell_errors(solution, degree))))
         solution = finer
         settled = changes[-1] <= max(accuracy, 100 * ROUNDING)
         if settled or len(changes) == MAX_HALVINGS or 2 * len(nodes) > MAX_CELLS:
@@ -166,13 +168,16 @@ def _remainders(solution: IntervalSolution) -> tuple[Floats, Floats]:
 
 
 def _noise(solution: IntervalSolution) -> float:
-    """The energy norm of what rounding, and the doubts about the data, can do to the solution."""
+    """The energy norm of what rounding, and the uncertainty of the data, can do to the solution."""
     data, nodes = solution.data, solution.edges
     rows = []
     for rule in rules(nodes[:-1], nodes[1:], data.edges, data.poles, 1):
-        (a, c), doubt = data.weights(rule), data.doubts(rule)
+        (a, c), uncertainty = data.weights(rule), data.uncertainties(rule)
         u, slope = np.abs(solution.at(rule))
-        flux, load = doubt.flux + doubt.a * slope, doubt.f + doubt.b * slope + doubt.c * u
+        flux, load = (
+            uncertainty.flux + uncertainty.a * slope,
+            uncertainty.f + uncertainty.b * slope + uncertainty.c * u,
+        )
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             absorbed = np.nan_to_num((rule.weights * load**2 / c).sum(axis=1), nan=np.inf, posinf=np.inf)
         absorbed = np.bincount(rule.owners, absorbed)

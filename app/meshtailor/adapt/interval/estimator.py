@@ -9,12 +9,12 @@ from meshtailor.adapt.rules.layers import measured_strength
 from meshtailor.adapt.settings import Refinement
 from meshtailor.errors import InputError
 from meshtailor.fields import Floats, Ints
-from meshtailor.hp.interval.data import IntervalData
-from meshtailor.hp.interval.distance import DOUBTFUL, Yardstick, exact_target
-from meshtailor.hp.interval.irregular import MILD_WIDTH
-from meshtailor.hp.interval.meshes import apart, cells_holding
-from meshtailor.hp.interval.reference import ACCURACY, Reference, reference_for
-from meshtailor.hp.interval.solve import IntervalSolution, count_dofs
+from meshtailor.interval.data import IntervalData
+from meshtailor.interval.distance import MOST_UNCERTAIN, EnergyNorm, exact_target
+from meshtailor.interval.irregular import MILD_WIDTH
+from meshtailor.interval.meshes import apart, cells_holding
+from meshtailor.interval.reference import ACCURACY, Reference, reference_for
+from meshtailor.interval.solve import IntervalSolution, count_dofs
 
 #: The highest degree, unless the case sets one.
 MAX_DEGREE = 32
@@ -31,7 +31,7 @@ type Plan = tuple[Floats, Ints]
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class IntervalStep:
     """A solution with its relative errors."""
 
     solution: IntervalSolution
@@ -47,7 +47,7 @@ class Step:
         return self.solution.degrees
 
 
-class Guide:
+class IntervalEstimator:
     """Measures against the reference solution or, if the case asks for it, against the exact one."""
 
     def __init__(self, data: IntervalData, settings: Refinement, first_degree: int) -> None:
@@ -62,30 +62,30 @@ class Guide:
         self.reference: Reference | None = None
         if settings.steer_by is None:
             self.reference = reference_for(data, settings.tolerance or OPEN_TOLERANCE)
-            self.yardstick, self.noise = self.reference.yardstick, self.reference.noise
-            self.data = self.yardstick.data
+            self.energy_norm, self.noise = self.reference.energy_norm, self.reference.noise
+            self.data = self.energy_norm.data
         else:
             target = exact_target(settings.steer_by.solution, data)
-            if target.doubt > DOUBTFUL:
+            if target.uncertainty > MOST_UNCERTAIN:
                 raise InputError("adapt.error = 'exact': floating point cannot resolve diffusion.exact")
-            self.yardstick, self.noise = Yardstick(data, target), 0.0
+            self.energy_norm, self.noise = EnergyNorm(data, target), 0.0
             breaks = _joined(breaks, target.survey.breaks, data.length)
         self.least_goal = max(self.noise / 4, LEAST_GOAL)
-        sharp = np.union1d(self.yardstick.poles, data.survey.jumps)
+        sharp = np.union1d(self.energy_norm.poles, data.survey.jumps)
         #: Where the solution may not be smooth. A point that the user gives replaces one found roughly.
         self.breaks = _joined(
             np.union1d(np.intersect1d(sharp, breaks), self.given_points), breaks, data.length
         )
         self.stops = np.union1d(self.breaks, data.bounds)
 
-    def measure(self, solution: IntervalSolution) -> Step:
-        errors = self.yardstick.cell_errors(solution, int(solution.degrees.max()))
+    def measure(self, solution: IntervalSolution) -> IntervalStep:
+        errors = self.energy_norm.cell_errors(solution, int(solution.degrees.max()))
         distance = float(np.linalg.norm(errors))
         error = distance if self.reference is None else MARGIN * distance + self.noise
-        return Step(solution, errors * (error / distance if distance else 1.0), error)
+        return IntervalStep(solution, errors * (error / distance if distance else 1.0), error)
 
     def errors_by_degree(self, nodes: Floats, max_degree: int) -> Floats:
-        return self.yardstick.errors_by_degree(nodes[:-1], nodes[1:], max_degree)
+        return self.energy_norm.errors_by_degree(nodes[:-1], nodes[1:], max_degree)
 
     def goal_for(self, tolerance: float) -> float:
         """The distance to aim at, for an estimate within the tolerance or as near to it as noise allows."""
@@ -96,7 +96,7 @@ class Guide:
         table, cells = self.errors_by_degree(nodes, int(degrees.max()) + 1), np.arange(len(degrees))
         return table[cells, degrees - 1], table[cells, degrees]
 
-    def own_errors(self, step: Step) -> Floats:
+    def own_errors(self, step: IntervalStep) -> Floats:
         """The errors that say where to refine. A velocity spreads the solution's far from their cause."""
         if self.data.has_velocity:
             return self.current_and_next(step.nodes, step.degrees)[0]
@@ -124,12 +124,12 @@ class Guide:
         return int(np.searchsorted(nodes, point)) - (side < 0)
 
     @cached_property
-    def _plain_yardstick(self) -> Yardstick:
-        return Yardstick(self.data, self.yardstick.target)
+    def _plain_energy_norm(self) -> EnergyNorm:
+        return EnergyNorm(self.data, self.energy_norm.target)
 
     def _strength(self, point: float, reach: float) -> float:
         """From the errors of ever smaller cells at the point, the smallest that rounding leaves clear."""
-        edges = self.yardstick.edges
+        edges = self.energy_norm.edges
         blur = (
             np.diff(edges)[cells_holding(edges, np.array([point]))] if point in self.data.survey.kinks else 0
         )
@@ -139,8 +139,8 @@ class Guide:
             return np.inf
         far = point + np.sign(reach) * radii
         # Away from a pole, the reference's remainder says nothing of where in its cell it lies.
-        yardstick = self.yardstick if point in self.yardstick.poles else self._plain_yardstick
-        errors = yardstick.errors_by_degree(np.minimum(point, far), np.maximum(point, far), PROBING_DEGREE)
+        energy_norm = self.energy_norm if point in self.energy_norm.poles else self._plain_energy_norm
+        errors = energy_norm.errors_by_degree(np.minimum(point, far), np.maximum(point, far), PROBING_DEGREE)
         rounding = max(1e-11, self.noise) * np.sqrt(radii / self.data.length)
         clear = errors[:, -1] > np.maximum(rounding, 1e-8 * errors[:, 0])
         if clear.sum() < 2:

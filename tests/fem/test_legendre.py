@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from meshtailor.hp.legendre import gauss, hierarchical, hierarchical_between
+from meshtailor.fem.legendre import gauss, hierarchical, hierarchical_between
 
 
 def test_bubbles_vanish_at_the_ends_and_have_orthonormal_slopes():

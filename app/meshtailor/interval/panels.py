@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from meshtailor.errors import InputError
+from meshtailor.fem.legendre import gauss
 from meshtailor.fields import Bools, Checked, Field, Floats
-from meshtailor.hp.legendre import gauss
 
 TERMS = 24
 #: A series has converged when its last terms are below this share of the function on the panel.
@@ -25,7 +25,7 @@ MAX_PANELS = 8000
 CONTRAST = 8.0
 
 
-class Sampler:
+class FieldRows:
     """Scalar fields, by name, on an interval. Their values have shape (rows, *x.shape).
 
     Probes also close in on each of the `hints`.
@@ -88,7 +88,7 @@ class Panels:
     lefts: Floats
     rights: Floats
     series: Floats
-    doubts: Floats
+    uncertainties: Floats
     #: Whether a panel is as narrow as allowed, and still unresolved.
     stuck: Bools
 
@@ -101,7 +101,7 @@ class Panels:
             lefts[order],
             np.concatenate([part.rights for part in parts])[order],
             np.concatenate([part.series for part in parts], axis=1)[:, order],
-            np.concatenate([part.doubts for part in parts], axis=1)[:, order],
+            np.concatenate([part.uncertainties for part in parts], axis=1)[:, order],
             np.concatenate([part.stuck for part in parts])[order],
         )
 
@@ -127,7 +127,7 @@ def series_of(values: Floats) -> Floats:
     return series
 
 
-def fit(sample: Sampler, lefts: Floats, rights: Floats) -> tuple[Floats, Floats]:
+def fit(sample: FieldRows, lefts: Floats, rights: Floats) -> tuple[Floats, Floats]:
     """The values (rows, panels, TERMS) on each panel, and their series."""
     offsets = gauss_offsets(rights - lefts)
     x = lefts[:, None] + offsets
@@ -149,7 +149,7 @@ def rounding_noise(values: Floats, widths: Floats, spacings: Floats) -> Floats:
     return 4 * spacings * np.sort(slopes)[..., TERMS // 2]
 
 
-def resolve(sample: Sampler, lefts: Floats, rights: Floats, least_coordinate: float) -> Panels:
+def resolve(sample: FieldRows, lefts: Floats, rights: Floats, least_coordinate: float) -> Panels:
     """Split panels until each series has converged, or has reached the noise of its function.
 
     The doubles count as no denser than they are at `least_coordinate`.
@@ -175,8 +175,8 @@ def resolve(sample: Sampler, lefts: Floats, rights: Floats, least_coordinate: fl
 
         stuck = ~good & (widths <= NARROWEST * spacings)
         keep = good | stuck | (count + 2 * len(lefts) > MAX_PANELS)
-        doubts = np.where(good, tail, np.maximum(4 * tail, misfit))
-        done.append(Panels(lefts[keep], rights[keep], series[:, keep], doubts[:, keep], stuck[keep]))
+        uncertainties = np.where(good, tail, np.maximum(4 * tail, misfit))
+        done.append(Panels(lefts[keep], rights[keep], series[:, keep], uncertainties[:, keep], stuck[keep]))
         count += int(keep.sum())
         if len(done) > 1:  # the panels are pairs of halves
             worst = (tail / scales).max(axis=0).reshape(-1, 2)
@@ -189,7 +189,7 @@ def resolve(sample: Sampler, lefts: Floats, rights: Floats, least_coordinate: fl
     return Panels.joined(done)
 
 
-def _misfit(sample: Sampler, lefts: Floats, rights: Floats, series: Floats, inset: Floats) -> Floats:
+def _misfit(sample: FieldRows, lefts: Floats, rights: Floats, series: Floats, inset: Floats) -> Floats:
     """The largest miss of each series at the probes, and just inside its ends, where no Gauss point is."""
     if not len(lefts):
         return series[..., 0]

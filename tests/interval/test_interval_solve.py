@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from meshtailor.errors import InputError, MeshtailorWarning
-from meshtailor.hp.interval.meshes import geometric_mesh, radical_mesh, uniform_mesh
-from meshtailor.hp.interval.solve import solve_interval
+from meshtailor.interval.meshes import geometric_mesh, radical_mesh, uniform_mesh
+from meshtailor.interval.solve import solve_interval
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Output
 from support_interval import ENERGY, FRONT, LEFT, RIGHT, problem_of

@@ -3,13 +3,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meshtailor.errors import InputError
-from meshtailor.hp.interval.quadrature import rules
-from meshtailor.hp.interval.survey import Survey
+from meshtailor.interval.quadrature import rules
+from meshtailor.interval.survey import PanelSeries
 from support_interval import field
 
 
 def surveyed(text, **options):
-    return Survey({"g": field(text)}, (0.0, 1.0), **options)
+    return PanelSeries({"g": field(text)}, (0.0, 1.0), **options)
 
 
 def integral(survey):
