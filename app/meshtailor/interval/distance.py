@@ -86,7 +86,7 @@ class EnergyNorm:
         self._density = None if remainders is None else remainders**2 / np.diff(target.edges)
 
     @cached_property
-    def norm(self) -> float:
+    def of_target(self) -> float:
         """The target's energy norm; for a constant, that of a line of its size; for zero, 1."""
         square, size, resistance = self._end_squares(self.target.end_values).sum(), 0.0, 0.0
         for rule, a, c, u, slope in self._samples(self.edges[:-1], self.edges[1:], 6):
