@@ -57,9 +57,30 @@ else
     extras="fenicsx,$extras"
 fi
 
+# An unusable RDMA device stops MPI from starting. This setting would cripple a cluster's network,
+# so it is made only where MPI fails without it.
+check_backend() {
+    if ! ("$python" -c 'from mpi4py import MPI') >/dev/null 2>&1; then
+        export UCX_TLS=self,sm,tcp
+        "$python" -c 'from mpi4py import MPI' || fail "MPI does not start"
+        echo "MPI starts here only with UCX_TLS=$UCX_TLS; set that for your own runs too"
+    fi
+    PYTHONPATH="$root/app${PYTHONPATH:+:$PYTHONPATH}" "$python" -c '
+try:
+    import meshtailor.backend
+except ImportError as error:
+    raise SystemExit(f"error: {error}")'
+}
+
+# An environment of the user's is checked before anything is installed into it.
+[[ "$extras" = fenicsx* ]] || check_backend ||
+    fail "the active environment will not do; outside it, this script builds .venv with a DOLFINx that does"
+
 stamp="$("$python" -c 'import sys; print(sys.prefix)')/.meshtailor-installed"
 wanted="$root $(cksum <"$root/pyproject.toml") ${extras#fenicsx,}"
+is_new=
 if [[ "$(cat "$stamp" 2>/dev/null)" != "$wanted"* ]]; then
+    is_new=yes
     echo "Installing meshtailor[$extras]"
     "$python" -m pip install --quiet --no-compile --editable "$root[$extras]"
     # Bytecode on all cores, which pip would make on one. Without it, PYTHONDONTWRITEBYTECODE triples start-up.
@@ -67,6 +88,7 @@ if [[ "$(cat "$stamp" 2>/dev/null)" != "$wanted"* ]]; then
         "$("$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')" >/dev/null 2>&1 || true
     echo "$wanted" >"$stamp" 2>/dev/null || true
 fi
+[[ "$extras" != fenicsx* ]] || check_backend || fail "remove $root/.venv, and this script builds it again"
 
 command -v "${CC:-cc}" >/dev/null || system_packages "DOLFINx needs a C compiler" gcc libc6-dev || exit 1
 "$python" -c 'import gmsh' 2>/dev/null ||
@@ -76,11 +98,5 @@ if [ "$(uname -s)" = Linux ] && ! "$python" -c 'import ctypes; ctypes.CDLL("libE
     system_packages "PyVista needs EGL to draw off screen, or else Matplotlib draws" libegl1 libgl1-mesa-dri || true
 fi
 
-# An unusable RDMA device stops MPI from starting. This setting would cripple a cluster's network,
-# so it is made only where MPI fails without it.
-if ! ("$python" -c 'from mpi4py import MPI') >/dev/null 2>&1; then
-    export UCX_TLS=self,sm,tcp
-    "$python" -c 'from mpi4py import MPI' || fail "MPI does not start"
-    echo "MPI starts here only with UCX_TLS=$UCX_TLS; set that for your own runs too"
-fi
+[ -z "$is_new" ] || "$python" -m meshtailor doctor || true
 export OPENBLAS_NUM_THREADS=1

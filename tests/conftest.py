@@ -58,5 +58,5 @@ def mpirun():
     def start(ranks, *arguments, **options):
         return subprocess.Popen(command_for(ranks, *arguments), text=True, env=CLEAN_ENVIRONMENT, **options)
 
-    run.start = start
+    run.start, run.environment = start, CLEAN_ENVIRONMENT
     return run

@@ -65,6 +65,17 @@ def plot(options: Namespace) -> Ending:
     return DONE
 
 
+def doctor(options: Namespace) -> Ending:
+    """Check the installation: MPI and mpirun, DOLFINx, the solvers, the compiler, the caches and Gmsh."""
+    from meshtailor.cli.doctor import examine, print_rank_count
+
+    if options.ranks:
+        print_rank_count()
+        return DONE
+    failed = examine()
+    return (1, f"error: the installation has problems with: {', '.join(failed)}") if failed else DONE
+
+
 def example(options: Namespace) -> Ending:
     """List the packaged examples, or copy one with its mesh into the current folder."""
     from meshtailor.cli.examples import copy_example, descriptions

@@ -18,11 +18,13 @@ _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 type Ending = tuple[int, str | None]
 
-_farewell: list[Any] = []
+_exit_comm: list[Any] = []
 
 
 def is_first_rank() -> bool:
-    """Whether this is rank 0, as far as the launcher tells before MPI has started."""
+    """Whether this is rank 0. Before MPI has started, only the launcher can tell."""
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        return bool(mpi.COMM_WORLD.rank == 0)
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
@@ -32,7 +34,7 @@ def world() -> Any:
 
     comm = sys.modules["mpi4py.MPI"].COMM_WORLD
     # A communicator of its own, since a failure may leave the others in the middle of a collective.
-    _farewell[:] = [comm.Dup()] if comm.size > 1 else []
+    _exit_comm[:] = [comm.Dup()] if comm.size > 1 else []
     return comm
 
 
@@ -43,7 +45,7 @@ def guarded(command: Callable[[], Ending]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _warning_printer(warnings.showwarning)
             ending = _outcome(command)
-        status, message = _agree(ending, _farewell.pop()) if _farewell else ending
+        status, message = _agree(ending, _exit_comm.pop()) if _exit_comm else ending
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

@@ -16,13 +16,13 @@ EXIT_STATUS = (
 )
 
 
-class _Parser(argparse.ArgumentParser):
+class _OneLineParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message} (see {self.prog} --help)\n" if is_first_rank() else None)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _OneLineParser(
         prog="meshtailor", description="Fits a triangle mesh to the problem.", epilog=EXIT_STATUS
     )
     parser.add_argument("--version", action="version", version=f"meshtailor {__version__}")
@@ -56,6 +56,11 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("--show", action="store_true", help="open a PyVista window instead of writing pictures")
     example.add_argument("name", nargs="?", metavar="NAME")
+    command(commands.doctor).add_argument(
+        "--ranks",
+        action="store_true",
+        help="under a launcher: only print how many ranks each process reaches",
+    )
     return parser
 
 
