@@ -39,5 +39,9 @@ def saved(case, folder, name="case.toml"):
     return path
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def summary_in(folder):
     return json.loads((folder / "summary.json").read_text())

@@ -5,8 +5,8 @@ from mpi4py import MPI
 
 from meshtailor.errors import SolveError
 from meshtailor.solution import SampleBatch
-from meshtailor.stochastic.ledger import Ledger, Source
-from meshtailor.stochastic.pilot import Rung
+from meshtailor.stochastic.pilot import Stage
+from meshtailor.stochastic.store import Records, SampleStore
 from meshtailor.stochastic.team import Team
 
 
@@ -41,8 +41,8 @@ def falling(count, power):
     return weights / weights.sum()
 
 
-class ToyLadder:
-    """Rungs whose bias falls by `ratio` for four times the cost. Those above `last` are barred."""
+class ToyHierarchy:
+    """Rungs whose bias falls by `ratio` for four times the cost. Those above `last` are excluded."""
 
     max_dofs, max_modes, first_modes, modes_are_fixed = 10**8, 10**6, 8, False
 
@@ -50,8 +50,10 @@ class ToyLadder:
         self.weights, self.ratio, self.last, self.options = weights, ratio, last, options
         self.truth = Lognormal(weights, **options).mean
 
-    def rung(self, index):
-        return Rung("mesh" if index else "start", 0.5, 100 * 4**index, barred="barred" * (index > self.last))
+    def stage(self, index):
+        return Stage(
+            "mesh" if index else "start", 0.5, 100 * 4**index, False, "excluded" * (index > self.last)
+        )
 
     def model(self, index, modes):
         return Lognormal(
@@ -61,7 +63,7 @@ class ToyLadder:
     def moved(self, index, modes):
         return None
 
-    def helpers(self, modes):
+    def coarse_levels(self, modes):
         return []
 
     def lost(self, modes):
@@ -71,5 +73,5 @@ class ToyLadder:
         return min(int(np.searchsorted(np.cumsum(self.weights), 1 - lost)) + 1, len(self.weights))
 
 
-def source(ledger=None):
-    return Source(Team(MPI.COMM_SELF, MPI.COMM_SELF), ledger or Ledger(2))
+def store():
+    return SampleStore(Team(MPI.COMM_SELF, MPI.COMM_SELF), Records(2))

@@ -1,13 +1,14 @@
-"""Monte Carlo on one rank and on two, and a projection to more from the measured serial share.
+"""How well sampling fills many ranks, measured with samples that sleep and so need no cores.
 
-    python scripts/benchmarks/scaling.py [--quick]
+    python scripts/benchmarks/scaling.py [--ranks 8 16 32] [--seconds 10] [--quick]
 
-The serial share is rank 0's CPU time outside its own solves, on two ranks: dealing, receiving, merging,
-saving and the statistics. The projection is Amdahl's law. The speed-up on two ranks needs two idle cores.
+Each run is the random square through `meshtailor.run`, with its files written. A sample hands back a stored
+solution after a sleep, so rank 0 gets and saves what it would in earnest. *Busy* is the time asleep over
+ranks × the time of the loop. The serial share s is rank 0's CPU time outside its own samples over the time
+asleep, and the projection to P ranks is Amdahl's 1 / (s + (1 − s)/P).
 """
 
 import argparse
-import json
 import os
 import shutil
 import subprocess
@@ -15,74 +16,86 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 CASE = Path(__file__).with_name("random_square.toml")
-PROJECTED_RANKS = (8, 32, 128, 512)
+PROJECTED_RANKS = (128, 512)
+SAMPLE_SECONDS = 0.01
 
 
-def timed(owner: type, name: str) -> list[float]:
-    """The CPU seconds of each later call of a method."""
-    seconds, method = [], getattr(owner, name)
-
-    def wrapper(*arguments: object) -> object:
-        start = time.process_time()
-        result = method(*arguments)
-        seconds.append(time.process_time() - start)
-        return result
-
-    setattr(owner, name, wrapper)
-    return seconds
-
-
-def work(samples: int, folder: str) -> None:
-    """Run the random square, and print what `measure` returns."""
+def work(folder: Path, seconds: float) -> None:
+    """Make the runs on these ranks, and print a row for each."""
     import meshtailor.backend  # noqa: I001
     from mpi4py import MPI
 
-    from meshtailor.stochastic.streams import Stream
-    from meshtailor.study.sampling.methods import Method
+    from meshtailor.solution import SampleBatch
+    from meshtailor.study.sampling.methods import SamplingMethod
+    from meshtailor.study.sampling.models import FieldModel
 
-    solving, looping = timed(Stream, "solve"), timed(Method, "run")
-    overrides = {"sampling.samples": samples, "adapt.method": "none"}
-    result = meshtailor.run(CASE, folder, overrides=overrides, plots=False)
-    total = MPI.COMM_WORLD.allreduce(sum(looping))
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps([result.summary["seconds"]["solve"], total, sum(looping) - sum(solving)]))
+    comm, solve, run, stored, spent = MPI.COMM_WORLD, FieldModel.solve, SamplingMethod.run, {}, {}
 
+    def sleeping(model: FieldModel, normals: Any, fields: bool) -> SampleBatch:
+        start, cpu, count = time.perf_counter(), time.thread_time(), len(normals)
+        if "sampling.tolerance" in settings:  # it needs true outputs, and its modelled costs sum to about 1 s
+            batch, each = solve(model, normals, fields), comm.size * seconds * model.cost
+        else:
+            one = stored[model.name] = stored.get(model.name) or solve(model, normals[:1], True)
+            batch = SampleBatch(one.outputs + normals[:, :1], one.fields.repeat(count, axis=0))
+            each = SAMPLE_SECONDS
+        time.sleep(max(count * each - (time.perf_counter() - start), 0))
+        spent["asleep"] += count * each
+        spent["cpu"] -= time.thread_time() - cpu
+        return batch
 
-def measure(ranks: int, repeats: int) -> tuple[float, float, float]:
-    """Of the fastest of a few runs: the loop's seconds, its CPU seconds on all ranks, and the serial ones."""
-    mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    runs = []
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as folder:
-            command = [str(mpirun), "-n", str(ranks), sys.executable, *sys.argv, "--worker", folder]
-            printed = subprocess.check_output(
-                command, text=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    def timed(method: SamplingMethod) -> Any:
+        spent.update(asleep=0.0, cpu=-time.thread_time(), loop=-time.perf_counter())
+        result = run(method)
+        spent.update(cpu=spent["cpu"] + time.thread_time(), loop=spent["loop"] + time.perf_counter())
+        return result
+
+    FieldModel.solve, SamplingMethod.run = sleeping, timed
+    samples = int(comm.size * seconds / SAMPLE_SECONDS)
+    runs = {
+        "mc": {"sampling.samples": samples},
+        "collocation": {"sampling.method": "collocation", "sampling.samples": samples},
+        "auto, to 2e-4": {"sampling.method": "auto", "sampling.tolerance": 2e-4},
+    }
+    for name, settings in runs.items():
+        overrides = {"adapt.method": "none", **settings}
+        summary = meshtailor.run(CASE, folder, overrides=overrides, plots=False, overwrite=True).summary
+        asleep = comm.allreduce(spent["asleep"])
+        serial = spent["cpu"] / asleep
+        gains = " | ".join(f"{1 / (serial + (1 - serial) / ranks):.0f}" for ranks in PROJECTED_RANKS)
+        if comm.rank == 0:
+            print(
+                f"| {name} | {comm.size} | {summary['solves']:,} | {spent['loop']:.1f} "
+                f"| {asleep / (comm.size * spent['loop']):.1%} | {serial:.3%} | {gains} |",
+                flush=True,
             )
-        runs.append(tuple(json.loads(printed.splitlines()[-1])))
-    return min(runs)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one short run of each")
-    parser.add_argument("--worker", help=argparse.SUPPRESS)
+    parser.add_argument("--ranks", type=int, nargs="+", default=[8, 16, 32])
+    parser.add_argument("--seconds", type=float, default=10, help="of samples for each rank")
+    parser.add_argument("--quick", action="store_true", help="8 ranks only")
+    parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    samples, repeats = (4000, 1) if arguments.quick else (20_000, 3)
     if arguments.worker:
-        work(samples, arguments.worker)
+        work(arguments.worker, arguments.seconds)
         return
 
-    (one, one_cpu, _), (two, two_cpu, serial_cpu) = measure(1, repeats), measure(2, repeats)
-    serial = serial_cpu / two_cpu
-    print(f"{samples:,} samples. Two ranks use {two_cpu / one_cpu:.2f} times the CPU time of one.")
-    print(f"The serial share is {serial:.2%}.\n")
-    print("| Ranks | Samples a second | Speed-up | |\n| --- | --- | --- | --- |")
-    rows = [(1, 1.0, "measured"), (2, one / two, "measured")]
-    rows += [(ranks, 1 / (serial + (1 - serial) / ranks), "projection") for ranks in PROJECTED_RANKS]
-    for ranks, gain, kind in rows:
-        print(f"| {ranks} | {gain * samples / one:,.0f} | {gain:.3g} | {kind} |")
+    mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    # MPICH then naps in a blocking call, where it would spin and keep other ranks from the few cores.
+    settings = {"OPENBLAS_NUM_THREADS": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
+    settings["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "200"
+    projections = " | ".join(f"Projected to {ranks}" for ranks in PROJECTED_RANKS)
+    print(f"| Method | Ranks | Solves | Seconds | Busy | Serial share | {projections} |")
+    print("| --- " * (6 + len(PROJECTED_RANKS)) + "|", flush=True)
+    for ranks in [8] if arguments.quick else arguments.ranks:
+        with tempfile.TemporaryDirectory() as folder:
+            command = [str(mpirun), "-n", str(ranks), sys.executable, *sys.argv, "--worker", folder]
+            subprocess.run(command, check=True, env=settings | os.environ)
 
 
 if __name__ == "__main__":

@@ -5,15 +5,11 @@ import pyvista
 import meshtailor
 from meshtailor import InputError
 from meshtailor.report.folder import ResultFolder
-from support_cases import BAR, RANDOM, SQUARE, changed, saved, summary_in
+from support_cases import BAR, RANDOM, SQUARE, changed, contents, saved, summary_in
 
 
 def run(case, folder, **options):
     return meshtailor.run(case, folder, plots=False, **options)
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("degree", [1, 2, 5])
@@ -84,6 +80,6 @@ def test_resuming_refuses_a_changed_mesh_file(tmp_path):
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("meshtailor.report.folder.LOCK_PATIENCE", 0.0)
+    monkeypatch.setattr("meshtailor.report.lock.PATIENCE", 0.0)
     with ResultFolder(tmp_path, {}, "", False, False), pytest.raises(InputError, match="another run"):
         run(BAR, tmp_path, overwrite=True)

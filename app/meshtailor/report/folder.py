@@ -1,10 +1,9 @@
 """The result folder: claiming it without losing what it holds, and reading it back."""
 
-import fcntl
 import json
+import math
 import os
 import shutil
-import time
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -14,6 +13,7 @@ from typing import Any, Self
 import tomli_w
 
 from meshtailor.errors import InputError
+from meshtailor.report.lock import FolderLock
 from meshtailor.report.tables import replacing
 
 FORMAT = 1
@@ -27,15 +27,17 @@ FINAL = (
     "material.png", "statistics.png", "histograms.png", "degree.png", "error.png", "convergence.png",
     "sweep.png",
 )  # fmt: skip
-#: Keys that say how far or where a run goes, and not what its samples are.
-FREE_ON_RESUME = {
-    *(f"sampling.{key}" for key in ("samples", "tolerance", "level", "max_samples", "ranks_per_sample")),
-    "sampling.absolute_tolerance",
-    "sampling.max_dofs",
-    "mesh.file",
+#: Keys that say how far a run goes: 1 if a larger value asks for more, else -1; and what no value stands for.
+EXTENT = {
+    "sampling.samples": (1, 0),
+    "sampling.level": (1, -1),
+    "sampling.tolerance": (-1, math.inf),
+    "sampling.absolute_tolerance": (-1, 0),
+    "sampling.max_samples": (1, math.nan),
+    "sampling.max_dofs": (1, math.nan),
 }
-#: Seconds to wait for the ranks of a job that was just killed.
-LOCK_PATIENCE = 10.0
+#: Those, and the keys that say where it goes. None changes what a sample is.
+FREE_ON_RESUME = {*EXTENT, "sampling.ranks_per_sample", "mesh.file"}
 
 
 class ResultFolder:
@@ -48,17 +50,16 @@ class ResultFolder:
         self._created = not os.path.exists(path)
         try:
             path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(path, os.O_RDONLY)
+            self._lock = FolderLock(path)
         except OSError as error:
             reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot use {path} for results: {reason}") from None
         try:
-            self._wait_for_lock()
             self.resumed = resume and (path / "case.toml").exists()
             self._check(case, fingerprint, overwrite)
             self._start(f"{HEADER}\n{MESH_LINE}{fingerprint}\n\n{tomli_w.dumps(case)}")
         except BaseException:
-            os.close(self._lock)
+            self._lock.release()
             raise
 
     def __enter__(self) -> Self:
@@ -73,27 +74,16 @@ class ResultFolder:
                 for entry in self._aside.iterdir():
                     entry.rename(self.path / entry.name)
             shutil.rmtree(self._aside)
-            if self._created and error is not None:
+        self._lock.release()
+        if self._created and error is not None:
+            with suppress(OSError):
                 self.path.rmdir()
-        os.close(self._lock)
 
     def _has_results(self) -> bool:
         return any(self._entries("summary.json", *PROGRESS))
 
     def _entries(self, *patterns: str) -> list[Path]:
         return [entry for pattern in patterns for entry in sorted(self.path.glob(pattern))]
-
-    def _wait_for_lock(self) -> None:
-        deadline = time.monotonic() + LOCK_PATIENCE
-        while True:
-            try:
-                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    raise InputError(f"another run is writing to {self.path}") from None
-                time.sleep(0.1)
-            except OSError:
-                return None  # some cluster file systems have no locks
 
     def _check(self, case: Mapping[str, Any], fingerprint: str, overwrite: bool) -> None:
         present = self._entries("case.toml", *FINAL, *PROGRESS)
@@ -116,11 +106,17 @@ class ResultFolder:
             before, now = dict(_flat(tomllib.loads(text))), dict(_flat(tomllib.loads(tomli_w.dumps(case))))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"cannot resume: {stored} is damaged: {error}") from None
-        for key in (key for key in before | now if key not in FREE_ON_RESUME):
-            if before.get(key) != now.get(key):
-                was, is_now = (repr(table[key]) if key in table else "not given" for table in (before, now))
+        for key in (key for key in before | now if before.get(key) != now.get(key)):
+            was, is_now = (repr(table[key]) if key in table else "not given" for table in (before, now))
+            change = f"{key} was {was}, is {is_now}"
+            if key not in FREE_ON_RESUME:
+                raise InputError(f"cannot resume {self.path}: the case has changed ({change})")
+            sign, default = EXTENT.get(key, (0, 0))
+            is_less = sign and sign * now.get(key, default) < sign * before.get(key, default)
+            if is_less and (self.path / "summary.json").exists():
                 raise InputError(
-                    f"cannot resume {self.path}: the case has changed ({key} was {was}, is {is_now})"
+                    f"cannot resume {self.path}: the case asks for less than the finished run ({change}), "
+                    "whose results would be lost; choose another --out, or replace them with --overwrite"
                 )
         if list(tomllib.loads(text).get("outputs", ())) != list(case.get("outputs", ())):
             raise InputError(f"cannot resume {self.path}: the case has changed (the order of its outputs)")

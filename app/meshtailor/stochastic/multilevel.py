@@ -10,13 +10,22 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from meshtailor.fields import Floats, Ints
-from meshtailor.stochastic.goal import Goal, excess, too_many
-from meshtailor.stochastic.ledger import Request, Source
-from meshtailor.stochastic.points import Scattered
-from meshtailor.stochastic.statistics import Draws, Estimate, Findings, Spread, Term, distribution, estimate
+from meshtailor.stochastic.points import EqualWeightPoints
+from meshtailor.stochastic.statistics import (
+    Distribution,
+    Estimate,
+    LevelOutputs,
+    LevelTerm,
+    SamplerResult,
+    estimate,
+    finest_values,
+)
+from meshtailor.stochastic.store import Request, SampleStore
 from meshtailor.stochastic.streams import Model, Stream
+from meshtailor.stochastic.target import ErrorTarget, error_ratio, too_many
 
-#: Samples from which the coarsest level's variance is first judged, and each other level's.
+#: Samples from which the coarsest level's variance is first judged, and each other level's. For normal
+#: outputs they give a standard deviation to 9 % and 18 %.
 FIRST_COUNT, FIRST_DIFFERENCES = 64, 16
 #: A count grows by no more than this before the estimates are checked.
 GROWTH = 4
@@ -29,14 +38,16 @@ type Counts = Sequence[int] | Ints
 class Levels:
     """A sampler over models from coarse to fine. `points(l)` gives level l a family of its own."""
 
-    def __init__(self, models: Sequence[Model], points: Callable[[int], Scattered], source: Source) -> None:
-        self.source, self.models = source, models
+    def __init__(
+        self, models: Sequence[Model], points: Callable[[int], EqualWeightPoints], store: SampleStore
+    ) -> None:
+        self.store, self.models = store, models
         self.points = [points(level) for level in range(len(models))]
         self.costs = _level_costs(models)
 
-    def _terms(self, counts: Counts) -> list[Term]:
+    def _terms(self, counts: Counts) -> list[LevelTerm]:
         return [
-            Term(
+            LevelTerm(
                 Stream(self.models[level], points, fields=True),
                 int(count),
                 Stream(self.models[level - 1], points, fields=True) if level else None,
@@ -44,34 +55,50 @@ class Levels:
             for level, (points, count) in enumerate(zip(self.points, counts, strict=True))
         ]
 
-    def sample(self, total: int) -> Findings:
-        """Exactly `total` samples, at least two a level if there are several, shared for the least work."""
-        if len(self.models) == 1:
-            return self.findings([total])
-        counts = np.full(
-            len(self.models), max(2, min(2 * FIRST_DIFFERENCES, total // (4 * len(self.models))))
-        )
-        first = self._estimate(counts)
-        return self.findings(self._grown(counts, excess(first.shares, first.shares.sum(axis=0)), total, 0)[0])
+    def saved(self) -> Ints:
+        """The counts that take in every sample solved so far.
 
-    def sample_to(self, goal: Goal, bias: Floats, judged: Ints) -> Findings:
-        """Add samples until the `judged` outputs meet the goal, or it is seen to be out of reach."""
+        A result must have no fewer, since a sample cannot be taken out of the moments of the fields.
+        """
+        extents = self.store.extents()
+        terms = self._terms([0] * len(self.models))
+        return np.array([max(extents.get(stream.name, 0) for stream, _ in t.requests()) for t in terms])
+
+    def sample(self, total: int) -> SamplerResult:
+        """`total` samples, at least two a level if there are several, shared for the least work."""
+        if (levels := len(self.models)) == 1:
+            return self.result([total])
+        counts = np.full(levels, max(2, min(2 * FIRST_DIFFERENCES, total // (4 * levels))))
+        first = self._estimate(counts)
+        shares, saved = error_ratio(first.shares, first.shares.sum(axis=0)), self.saved()
+        wanted = self._grown(counts, shares, total, 0)[0]
+        if (saved > wanted).any():  # an earlier run shared its samples otherwise
+            wanted = self._grown(saved, shares * (counts / saved)[:, None] ** self.points[0].rate, total, 0)[
+                0
+            ]
+        return self.result(wanted)
+
+    def sample_to(
+        self, target: ErrorTarget, bias: Floats, judged: Ints, least: Counts = (0,)
+    ) -> SamplerResult:
+        """Add samples until the `judged` outputs meet the target, or it is seen to be out of reach."""
         counts = np.full(len(self.models), max(FIRST_DIFFERENCES, self.points[0].replicates or 0))
         counts[0] = max(FIRST_COUNT, counts[0])
-        counts = np.minimum(counts, max(goal.most_samples // len(counts), 2))
+        counts = np.maximum(np.minimum(counts, max(target.most_samples // len(counts), 2)), least)
         while True:
             now = self._estimate(counts)
-            shares = np.nan_to_num(excess(now.shares, goal.room(now, bias) ** 2)[:, judged], nan=GROWTH)
-            wanted, reached = self._grown(counts, shares, goal.most_samples)
-            if not reached or goal.is_barred_by(now, bias, judged):
-                effort = goal.token_effort(float(wanted @ self.costs / wanted.sum()))
+            shares = error_ratio(now.shares, target.budget(now, bias) ** 2)
+            shares = np.nan_to_num(shares[:, judged], nan=GROWTH)
+            wanted, reached = self._grown(counts, shares, target.most_samples)
+            if not reached or target.bias_is_too_large(now, bias, judged):
+                effort = target.fallback_samples(float(wanted @ self.costs / wanted.sum()))
                 wanted = self._grown(counts, shares, effort)[0]
             if (wanted == counts).all():
-                return self.findings(counts, None if reached else too_many(goal.most_samples))
+                return self.result(counts, None if reached else too_many(target.most_samples))
             counts = np.minimum(wanted, GROWTH * counts)
 
-    def _grown(self, counts: Ints, shares: Floats, most: int, target: float = 1) -> tuple[Ints, bool]:
-        """Counts at which each output's `shares` (levels, outputs) sum to the target, if `most` allows.
+    def _grown(self, counts: Ints, shares: Floats, most: int, aim: float = 1) -> tuple[Ints, bool]:
+        """Counts at which each output's `shares` (levels, outputs) sum to `aim`, if `most` allows.
 
         Each step goes to the level where it removes the most variance for its work.
         """
@@ -80,7 +107,7 @@ class Levels:
         grown = counts.copy()
         while True:
             left = shares * (counts / grown)[:, None] ** rate
-            if target and left.sum(axis=0).max(initial=0) <= target:
+            if aim and left.sum(axis=0).max(initial=0) <= aim:
                 return grown, True
             if grown.sum() >= most:
                 return grown, False
@@ -90,34 +117,34 @@ class Levels:
     def _requests(self, counts: Counts) -> list[Request]:
         return [request for term in self._terms(counts) for request in term.requests()]
 
-    def _draws(self, outputs: list[Floats]) -> list[Draws]:
+    def _by_level(self, outputs: list[Floats]) -> list[LevelOutputs]:
         pairs = [(outputs[0], None), *zip(outputs[1::2], outputs[2::2], strict=True)]
-        return [Draws(fine, coarse, self.points[0].replicates) for fine, coarse in pairs]
+        return [LevelOutputs(fine, coarse, self.points[0].replicates) for fine, coarse in pairs]
 
     def _estimate(self, counts: Ints) -> Estimate:
-        return self.source.digest(self._requests(counts), lambda outputs: estimate(self._draws(outputs)))
+        return self.store.reduced(self._requests(counts), lambda outputs: estimate(self._by_level(outputs)))
 
-    def findings(self, counts: Counts, limit: str | None = None) -> Findings:
+    def result(self, counts: Counts, limit: str | None = None) -> SamplerResult:
         """The result of so many samples on each level."""
 
-        def reduce(outputs: list[Floats]) -> tuple[Estimate, Spread]:
-            draws = self._draws(outputs)
-            return estimate(draws), Spread.of(distribution(draws))
+        def reduce(outputs: list[Floats]) -> tuple[Estimate, Distribution]:
+            levels = self._by_level(outputs)
+            return estimate(levels), Distribution.of(finest_values(levels))
 
-        return Findings(self._terms(counts), *self.source.digest(self._requests(counts), reduce), limit)
+        return SamplerResult(self._terms(counts), *self.store.reduced(self._requests(counts), reduce), limit)
 
 
 def _level_costs(models: Sequence[Model]) -> Floats:
     return np.array([models[0].cost, *(coarse.cost + fine.cost for coarse, fine in pairwise(models))])
 
 
-def expected_work(models: Sequence[Model], outputs: Sequence[Floats], room: Floats, rate: float) -> float:
-    """Modelled seconds to bring the standard errors within `room`, from outputs at common points.
+def expected_work(models: Sequence[Model], outputs: Sequence[Floats], budget: Floats, rate: float) -> float:
+    """Modelled seconds to bring the standard errors within `budget`, from outputs at common points.
 
     A level's variance is taken as V/n up to n = FIRST_DIFFERENCES, and to fall as n^−rate after that.
     """
     changes = [outputs[0], *(fine - coarse for coarse, fine in pairwise(outputs))]
-    needs = np.array([excess(change.var(axis=0, ddof=1), room**2).max(initial=0) for change in changes])
+    needs = np.array([error_ratio(c.var(axis=0, ddof=1), budget**2).max(initial=0) for c in changes])
     needs, costs = np.minimum(needs / FIRST_DIFFERENCES, 1e100) + 1e-100, _level_costs(models)
     shape = (needs / costs) ** (1 / (1 + rate))  # the optimum, by a Lagrange multiplier
     counts = shape * (needs / shape**rate).sum() ** (1 / rate)
@@ -125,7 +152,7 @@ def expected_work(models: Sequence[Model], outputs: Sequence[Floats], room: Floa
 
 
 def cheapest_levels(
-    top: Trial, below: Sequence[Trial], room: Floats, rate: float, levels: range
+    top: Trial, below: Sequence[Trial], budget: Floats, rate: float, levels: range
 ) -> tuple[float, list[Model]]:
     """The least expected work, and its models: the `top`, after any `below` that make up `levels`."""
     cheaper = sorted((pair for pair in below if pair[0].cost < top[0].cost), key=lambda pair: pair[0].cost)
@@ -134,5 +161,5 @@ def cheapest_levels(
         for chosen in combinations(cheaper, count):
             models, outputs = zip(*chosen, top, strict=True)
             # A level more must pay clearly, since the variances are rough.
-            options.append((1.1**count * expected_work(models, outputs, room, rate), list(models)))
+            options.append((1.1**count * expected_work(models, outputs, budget, rate), list(models)))
     return min(options, key=lambda option: option[0])

@@ -24,7 +24,7 @@ DIGITS = 32
 type Words = NDArray[np.uint32]
 
 
-class Points(Protocol):
+class PointSequence(Protocol):
     """A sequence of normal vectors. `name` tells it from every other, in a checkpoint too."""
 
     @property
@@ -75,6 +75,7 @@ class SobolPoints:
     The scrambling is Matoušek's: a random triangular matrix on the binary digits, then a random shift.
     """
 
+    #: A cautious choice between the 1 of random points and the 3 that smooth integrands reach in the limit.
     rate = 1.7
 
     def __init__(self, seed: int, family: int = 0, replicates: int = 8) -> None:
@@ -127,7 +128,7 @@ def _directions(digits: int, modes: int) -> Words:
 class ScaledTail:
     """Other points, with every mode from `start` on multiplied by `factor`."""
 
-    points: Points
+    points: PointSequence
     start: int
     factor: int
 
@@ -144,7 +145,7 @@ class Selected:
 
     replicates, rate = None, 1.0
 
-    def __init__(self, points: Points, indices: Ints) -> None:
+    def __init__(self, points: PointSequence, indices: Ints) -> None:
         self.points, self.indices, self.name = points, indices, f"{points.name}, only {indices.tolist()}"
 
     def normals(self, indices: ArrayLike, modes: int) -> Floats:
@@ -152,4 +153,4 @@ class Selected:
 
 
 #: Points of equal weight.
-type Scattered = RandomPoints | SobolPoints | Selected
+type EqualWeightPoints = RandomPoints | SobolPoints | Selected

@@ -7,7 +7,8 @@ indices are taken in that order. A smaller grid is therefore a prefix of a large
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from functools import cache, cached_property, reduce
 from itertools import product
 
@@ -16,17 +17,17 @@ from numpy.polynomial.hermite_e import hermegauss, hermevander
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from meshtailor.fields import Floats
+from meshtailor.fields import Floats, Ints
 
 #: The rule of this order reaches 7.8 standard deviations.
 HIGHEST_ORDER = 10
 #: Keeps the expected sizes falling along every axis, however large or small the variance.
-STRENGTHS = (1e-30, 0.3)
+VARIANCE_RANGE = (1e-30, 0.3)
 #: The indices that the interpolant uses. Later ones do not show in a quantile.
 INTERPOLATED = 600
 
 #: Modes in increasing order, each as often as its order α_j.
-type Index = tuple[int, ...]
+type MultiIndex = tuple[int, ...]
 
 
 @cache
@@ -48,17 +49,17 @@ def _cardinal(order: int, xi: Floats) -> Floats:
     return hermevander(xi, 2 * order) / norms @ hermevander(nodes, 2 * order).T * weights
 
 
-def _orders(index: Index) -> list[tuple[int, int]]:
-    return [(mode, index.count(mode)) for mode in sorted(set(index))]
+def _orders(index: MultiIndex) -> list[tuple[int, int]]:
+    return [(mode, index.count(mode)) for mode in dict.fromkeys(index)]
 
 
-def _by_size(strengths: Floats) -> Iterator[tuple[float, Index]]:
-    """Every index with its expected size, the largest first. `strengths` must not rise."""
-    decay = (-np.log(strengths)).tolist()
-    waiting: list[tuple[float, int, Index]] = [(0.0, 0, ())]
+def _by_size(variances: Floats) -> Iterator[tuple[float, MultiIndex]]:
+    """Every index with its expected size, the largest first. `variances` must not rise."""
+    decay = (-np.log(variances)).tolist()
+    waiting: list[tuple[float, int, MultiIndex]] = [(0.0, 0, ())]
     while waiting:
         score, _, index = heapq.heappop(waiting)
-        if all(order <= HIGHEST_ORDER for _, order in _orders(index)):
+        if len(index) <= HIGHEST_ORDER or all(order <= HIGHEST_ORDER for _, order in _orders(index)):
             yield math.exp(-score), index
         elif len(index) > HIGHEST_ORDER * len(decay):
             continue
@@ -72,20 +73,20 @@ def _by_size(strengths: Floats) -> Iterator[tuple[float, Index]]:
             )
 
 
-def _expected_sum(strengths: Floats) -> float:
+def _expected_sum(variances: Floats) -> float:
     """The expected sizes of all indices together."""
-    return float(np.exp(-np.log1p(-strengths).sum()))
+    return float(np.exp(-np.log1p(-variances).sum()))
 
 
-def _new_points(index: Index) -> int:
+def _new_points(index: MultiIndex) -> int:
     return math.prod(2 * order for _, order in _orders(index))
 
 
-def can_leave(strengths: Floats, left: float, most: float) -> bool:
+def can_leave(variances: Floats, left: float, most: float) -> bool:
     """Whether a grid of at most so many points leaves out indices of no more than this expected size."""
-    strengths = np.clip(strengths, *STRENGTHS)
-    to_come = _expected_sum(strengths)
-    for size, index in _by_size(strengths):
+    variances = np.clip(variances, *VARIANCE_RANGE)
+    to_come = _expected_sum(variances)
+    for size, index in _by_size(variances):
         to_come, most = to_come - size, most - _new_points(index)
         if most < 0 or to_come <= left:
             break
@@ -95,17 +96,17 @@ def can_leave(strengths: Floats, left: float, most: float) -> bool:
 class SparseGrid:
     """The largest grid of at most `most` points. Level L keeps the indices within 10^−L of the first mode.
 
-    It is a sequence of `Points`, with a quadrature weight for each.
+    It is a sequence of `PointSequence`, with a quadrature weight for each.
     """
 
-    def __init__(self, strengths: Floats, most: int, level: int | None = None) -> None:
-        self.strengths = np.clip(strengths, *STRENGTHS)
-        smallest = 0 if level is None else self.strengths[0] * 10.0**-level * (1 - 1e-6)
-        self.indices: list[Index] = []
+    def __init__(self, variances: Floats, most: int, level: int | None = None) -> None:
+        self.variances = np.clip(variances, *VARIANCE_RANGE)
+        smallest = 0 if level is None else self.variances[0] * 10.0**-level * (1 - 1e-6)
+        self.indices: list[MultiIndex] = []
         #: Whether it was `most` that ended the grid.
         self.is_full = False
         sizes, counts = [], [0]
-        for size, index in _by_size(self.strengths):
+        for size, index in _by_size(self.variances):
             count = counts[-1] + _new_points(index)
             if size < smallest or count > most:
                 self.is_full = size >= smallest
@@ -142,7 +143,7 @@ class SparseGrid:
         if start == len(self.indices):
             return np.zeros(values.shape[1])
         changes = np.cumsum((self._differences[start:] @ values)[::-1], axis=0)
-        to_come = _expected_sum(self.strengths[: self.modes]) - self._sizes.sum()
+        to_come = _expected_sum(self.variances[: self.modes]) - self._sizes.sum()
         return np.abs(changes).max(axis=0) * max(1, (to_come - 1e-12) / self._sizes[start:].sum())
 
     def interpolate(self, values: Floats, xi: Floats) -> Floats:
@@ -150,37 +151,60 @@ class SparseGrid:
 
         @cache
         def basis(mode: int, order: int) -> Floats:
-            return _difference(_cardinal(order, xi[:, mode]), _cardinal(order - 1, xi[:, mode]))
+            return _difference(_cardinal(order, xi[:, mode]), _cardinal(order - 1, xi[:, mode])).T.copy()
 
-        total, rows = np.tile(values[0], (len(xi), 1)), self._differences
+        total, rows = np.tile(values[0][:, None], len(xi)), self._differences
         for row, index in enumerate(self.indices[1:INTERPOLATED], start=1):
             first, *others = (basis(mode, order) for mode, order in _orders(index))
             at_nodes = values[rows.indices[rows.indptr[row] : rows.indptr[row + 1]]]
-            term = first @ at_nodes.reshape(first.shape[1], -1)
+            term = at_nodes.reshape(len(first), -1).T @ first
             for factor in others:
-                term = np.einsum("nk,nkr->nr", factor, term.reshape(len(xi), factor.shape[1], -1))
+                term = np.einsum("kn,krn->rn", factor, term.reshape(len(factor), -1, len(xi)))
             total += term
-        return total
+        return total.T
 
     @cached_property
     def _tables(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The points (points, modes), and each index's difference rule (indices, points) in tensor order."""
-        numbers: dict[tuple[tuple[int, float], ...], int] = {}
-        columns, weights, starts = [], [], [0]
+        """The points (points, modes), and each index's difference rule (indices, points) in tensor order.
+
+        Every rank makes these before it can solve, so indices with the same orders are treated at once.
+        """
+        first_point = dict(zip(self.indices, [0, *self._counts.tolist()], strict=False))
+        alike, starts = defaultdict(list), [0]
         for index in self.indices:
-            axes, factors = [], []
-            for mode, order in _orders(index):
-                (upper, upper_weights), (lower, lower_weights) = _rule(order), _rule(order - 1)
-                axes.append([(), *(((mode, node),) for node in [*upper[1:].tolist(), *lower[1:].tolist()])])
-                factors.append(_difference(upper_weights, lower_weights))
-            columns += [numbers.setdefault(sum(parts, ()), len(numbers)) for parts in product(*axes)]
-            weights.append(reduce(np.multiply.outer, factors, np.ones(())).ravel())
-            starts.append(len(columns))
-        entries = np.array([entry for point in numbers for entry in point]).reshape(-1, 2)
-        points = (entries[:, 1], entries[:, 0].astype(int), np.cumsum([0, *map(len, numbers)]))
+            orders = dict(_orders(index))
+            alike[tuple(orders.values())].append((starts[-1], *orders))
+            starts.append(starts[-1] + math.prod(4 * order - 1 for order in orders.values()))
+        columns, weights, entries = np.empty(starts[-1], int), np.empty(starts[-1]), []
+        for pattern, members in alike.items():
+            offsets, modes = np.hsplit(np.array(members), [1])
+            factors = [_difference(_rule(order)[1], _rule(order - 1)[1]) for order in pattern]
+            rule = reduce(np.multiply.outer, factors, np.ones(())).ravel()
+            slots = offsets + np.arange(len(rule))
+            columns[slots], weights[slots] = _point_numbers(pattern, modes, first_point), rule
+            nodes = np.array(list(product(*(_rule(order)[0][1:] for order in pattern))))
+            own = _own_points(pattern, modes, first_point).reshape(len(modes), -1, 1)
+            entries.append([each.ravel() for each in np.broadcast_arrays(nodes, own, modes[:, None])])
+        coordinates, *places = map(np.concatenate, zip(*entries, strict=True))
         return (
-            sparse.csr_array(points, shape=(len(numbers), self.modes)),
-            sparse.csr_array(
-                (np.concatenate(weights), columns, starts), shape=(len(starts) - 1, len(numbers))
-            ),
+            sparse.csr_array((coordinates, places), shape=(len(self), self.modes)),
+            sparse.csr_array((weights, columns, starts), shape=(len(self.indices), len(self))),
         )
+
+
+def _own_points(orders: Sequence[int], modes: Ints, first_point: dict[MultiIndex, int]) -> Ints:
+    """The points (indices, *nodes) that indices with these orders add, where none of their modes is 0."""
+    firsts = [first_point[tuple(index)] for index in modes.repeat(np.array(orders, int), axis=1).tolist()]
+    shape = [2 * order or 1 for order in orders]
+    return np.add.outer(firsts, np.arange(math.prod(shape)).reshape(shape))
+
+
+def _point_numbers(orders: Sequence[int], modes: Ints, first_point: dict[MultiIndex, int]) -> Ints:
+    """The points (indices, points) of their difference rules. On each axis one has order 0, k or k − 1."""
+    numbers = np.empty((len(modes), *(4 * k - 1 for k in orders)), int)
+    axes = [{k - 1: slice(2 * k + 1, None), k: slice(1, 2 * k + 1), 0: slice(1)} for k in orders]
+    for lower in product(*axes):
+        numbers[:, *(axis[k] for axis, k in zip(axes, lower, strict=True))] = _own_points(
+            lower, modes, first_point
+        )
+    return numbers.reshape(len(modes), -1)

@@ -24,7 +24,7 @@ class Estimate:
     variance: Floats
     standard_error: Floats
     #: Degrees of freedom of the standard error.
-    freedom: Floats
+    degrees_of_freedom: Floats
     #: Each level's share of the squared standard error: (levels, outputs).
     shares: Floats
 
@@ -35,11 +35,11 @@ class Estimate:
     @property
     def half_width(self) -> Floats:
         """Half the length of the mean's confidence interval, by Student's t."""
-        return stdtrit(self.freedom, (1 + CONFIDENCE) / 2) * self.standard_error
+        return stdtrit(self.degrees_of_freedom, (1 + CONFIDENCE) / 2) * self.standard_error
 
 
 @dataclass(frozen=True)
-class Spread:
+class Distribution:
     """The distribution of each output: quantiles (PROBABILITIES, outputs), and (density, edges) pairs."""
 
     quantiles: Floats
@@ -59,7 +59,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Term:
+class LevelTerm:
     """The first `count` samples of a stream, and of the `coarse` one that is subtracted from it."""
 
     fine: Stream
@@ -71,18 +71,18 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Findings:
+class SamplerResult:
     """What a sampler ends with. The finest model's means are the sum of the terms'."""
 
-    terms: list[Term]
+    terms: list[LevelTerm]
     estimate: Estimate
-    spread: Spread
+    distribution: Distribution
     #: What stopped it short of its target, if anything did.
     limit: str | None = None
 
 
 @dataclass(frozen=True)
-class Draws:
+class LevelOutputs:
     """Outputs (samples, outputs) of a model, and of the next coarser one at the same points.
 
     Sample i belongs to scrambling i % `replicates`; None means that all are independent.
@@ -122,7 +122,7 @@ def sample_variance(values: Floats) -> Floats:
     return np.var(values, axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1], np.nan)
 
 
-def estimate(levels: Sequence[Draws]) -> Estimate:
+def estimate(levels: Sequence[LevelOutputs]) -> Estimate:
     """The finest model's mean and variance, each as a telescoping sum over independent levels."""
     means = [level.independent_means() for level in levels]
     shares = np.array([sample_variance(values) / len(values) for values in means])
@@ -133,12 +133,12 @@ def estimate(levels: Sequence[Draws]) -> Estimate:
         mean=np.sum([level.change(lambda values: values.mean(axis=0)) for level in levels], axis=0),
         variance=np.sum([level.change(sample_variance) for level in levels], axis=0).clip(min=0),
         standard_error=np.sqrt(total),
-        freedom=1 / (fractions**2 / each).sum(axis=0),  # Welch and Satterthwaite
+        degrees_of_freedom=1 / (fractions**2 / each).sum(axis=0),  # Welch and Satterthwaite
         shares=shares,
     )
 
 
-def distribution(levels: Sequence[Draws]) -> Floats:
+def finest_values(levels: Sequence[LevelOutputs]) -> Floats:
     """Equally likely values (n, outputs) of the finest model's outputs, each column sorted.
 
     They are the coarsest level's, with each quantile moved as the finer levels move it.

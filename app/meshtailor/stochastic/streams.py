@@ -10,7 +10,7 @@ from meshtailor.errors import SolveError
 from meshtailor.fields import Floats, Ints
 from meshtailor.solution import SampleBatch
 from meshtailor.stochastic.moments import Moments, merged
-from meshtailor.stochastic.points import Points
+from meshtailor.stochastic.points import PointSequence
 
 #: The end of the name of a stream whose solutions are averaged.
 WITH_FIELDS = "; with fields"
@@ -31,7 +31,7 @@ class Model(Protocol):
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolvedSamples:
     """Finished samples of one stream. A failed one has NaN outputs and is left out of the moments."""
 
     indices: Ints
@@ -46,7 +46,7 @@ class Stream:
     """A model at a sequence of points. With `fields` the solutions are averaged too, by any `weights`."""
 
     model: Model
-    points: Points
+    points: PointSequence
     fields: bool = False
     weights: Floats | None = None
 
@@ -54,18 +54,18 @@ class Stream:
     def name(self) -> str:
         return f"{self.model.name}; {self.points.name}" + WITH_FIELDS * self.fields
 
-    def solve(self, indices: Ints) -> Solved:
+    def solve(self, indices: Ints) -> SolvedSamples:
         """Solve these samples, batch by batch."""
         size = self.model.batch_size
         return _joined(self._batch(indices[start : start + size]) for start in range(0, len(indices), size))
 
-    def _batch(self, indices: Ints) -> Solved:
+    def _batch(self, indices: Ints) -> SolvedSamples:
         try:
             batch = self.model.solve(self.points.normals(indices, self.model.modes), self.fields)
         except SolveError as error:
             if len(indices) > 1:  # find out which of them it was
                 return _joined(map(self._batch, indices[:, None]))
-            return Solved(
+            return SolvedSamples(
                 indices, np.full((1, self.model.outputs), np.nan), None, {int(indices[0]): str(error)}
             )
         good = np.isfinite(batch.outputs).all(axis=1)
@@ -78,10 +78,10 @@ class Stream:
         if self.fields and batch.fields is not None and good.any():
             weights = np.ones(len(indices)) if self.weights is None else self.weights[indices]
             moments = Moments.of(batch.fields[good] if failures else batch.fields, weights[good])
-        return Solved(indices, np.where(good[:, None], batch.outputs, np.nan), moments, failures)
+        return SolvedSamples(indices, np.where(good[:, None], batch.outputs, np.nan), moments, failures)
 
 
-def _joined(parts: Iterable[Solved]) -> Solved:
+def _joined(parts: Iterable[SolvedSamples]) -> SolvedSamples:
     failures: dict[int, str] = {}
     indices, outputs, moments = [], [], None
     for part in parts:
@@ -89,4 +89,4 @@ def _joined(parts: Iterable[Solved]) -> Solved:
         outputs.append(part.outputs)
         moments = merged(moments, part.moments)
         failures |= part.failures
-    return Solved(np.concatenate(indices), np.concatenate(outputs), moments, failures)
+    return SolvedSamples(np.concatenate(indices), np.concatenate(outputs), moments, failures)

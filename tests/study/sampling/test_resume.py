@@ -13,10 +13,11 @@ import numpy as np
 import pytest
 
 import meshtailor
-from meshtailor.errors import InputError, MeshtailorWarning
+from meshtailor.errors import InputError, MeshtailorError, MeshtailorWarning
+from meshtailor.stochastic.streams import SolvedSamples
 from meshtailor.study.sampling import checkpoint
 from meshtailor.study.sampling.models import FieldModel
-from support_cases import BAR, RANDOM, SQUARE, changed, summary_in
+from support_cases import BAR, RANDOM, SQUARE, changed, contents, summary_in
 
 CASE = changed(SQUARE | RANDOM, sampling__samples=600)
 AUTO = changed(CASE, sampling__method="auto", sampling__tolerance=3e-3, adapt__method="none")
@@ -126,13 +127,69 @@ def test_an_interrupted_run_goes_on_without_solving_anything_twice(case, tmp_pat
     ("case", "key", "first"),
     [
         (CASE, "samples", 250),
-        (CASE, "samples", 700),
+        (changed(CASE, sampling__method="mlmc"), "samples", 250),
         (changed(AUTO, sampling__method="qmc"), "tolerance", 5e-3),
     ],
 )
-def test_a_finished_run_is_extended_or_cut_to_what_is_asked(case, key, first, tmp_path):
+def test_a_finished_run_is_extended(case, key, first, tmp_path):
     run(case, tmp_path / "again", overrides={f"sampling.{key}": first})
     assert_same(run(case, tmp_path / "again", resume=True), run(case, tmp_path / "once"))
+
+
+ROD = changed(BAR | RANDOM, sampling__samples=200)
+ROD_TO_TOLERANCE = changed(ROD, sampling__method="qmc", sampling__tolerance=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("case", "key", "less"),
+    [
+        (ROD, "samples", 199),
+        (ROD, "tolerance", 0.1),
+        (changed(ROD, diffusion__source="q", sweep={"q": [1, 2]}), "samples", 100),
+        (ROD | {"sampling": {"method": "collocation", "level": 2}}, "level", 1),
+        (ROD_TO_TOLERANCE, "tolerance", 0.1),
+        (ROD_TO_TOLERANCE, "absolute_tolerance", 0.1),
+        (ROD_TO_TOLERANCE, "samples", 10),
+    ],
+)
+def test_a_finished_run_is_not_replaced_by_a_smaller_one(case, key, less, tmp_path):
+    before = contents(run(case, tmp_path))
+    with pytest.raises(InputError, match=r"asks for less.*sampling\."):
+        run(case, tmp_path, resume=True, overrides={f"sampling.{key}": less})
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("method", ["auto", "mlmc", "collocation"])
+def test_a_broken_run_names_the_fewest_samples_that_lose_nothing(method, tmp_path):
+    case = changed(ROD, sampling__method=method)
+    count = summary_in(run(case, tmp_path))["samples"]
+    (tmp_path / "summary.json").unlink()
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=rf"sampling\.samples: is 20.*at least {count},"):
+        run(case, tmp_path, resume=True, overrides={"sampling.samples": 20})
+    assert contents(tmp_path) == before
+    run(case, tmp_path, resume=True, overrides={"sampling.samples": count})
+    assert contents(tmp_path)[tmp_path / "samples.csv"] == before[tmp_path / "samples.csv"]
+
+
+def test_a_broken_run_ends_at_a_wider_tolerance_with_all_its_samples(tmp_path):
+    case = changed(ROD_TO_TOLERANCE, mesh__cells=32, random__modes=8, sampling__tolerance=1e-3)
+    tight = summary_in(run(case, tmp_path))
+    (tmp_path / "summary.json").unlink()
+    wider = changed(case, sampling__tolerance=0.02)
+    assert meshtailor.run(wider).summary["samples"] < tight["samples"]
+    assert summary_in(run(wider, tmp_path, resume=True))["samples"] == tight["samples"]
+
+
+def test_a_second_writer_stops_and_leaves_the_checkpoint_whole(tmp_path):
+    first, second = (checkpoint.Checkpoint(tmp_path, 1) for _ in range(2))
+    for value, writer in enumerate([first, second]):
+        writer.add("a stream", SolvedSamples(np.arange(3), np.full((3, 1), value + 1.0)))
+    first.save()
+    with pytest.raises(MeshtailorError, match="another run"):
+        second.save()
+    reader = checkpoint.Checkpoint(tmp_path, 1)
+    assert reader.load() == 3 and (reader["a stream"].outputs == 1).all()
 
 
 @pytest.mark.parametrize(
@@ -175,10 +232,10 @@ def test_format_1_is_read_as_documented_and_a_later_one_is_refused(tmp_path):
 
     log = struct.pack("<qqd", 1, 2, 0.5) + struct.pack("<qqd", 0, 1, 9.0) + struct.pack("<qqd", 1, 0, np.nan)
     (tmp_path / "outputs.bin").write_bytes(log)
-    ledger = store(1)
-    ledger.load()
-    account = ledger["a stream"]
-    assert account.missing(4).tolist() == [1, 3] and account.outputs[2] == 0.5
-    assert (account.failures, account.moments.mean, account.moments.variance) == ({0: "a reason"}, 3, 1)
+    records = store(1)
+    records.load()
+    record = records["a stream"]
+    assert record.missing(4).tolist() == [1, 3] and record.outputs[2] == 0.5
+    assert (record.failures, record.moments.mean, record.moments.variance) == ({0: "a reason"}, 3, 1)
     with pytest.raises(InputError, match="later release"):
         store(2).load()

@@ -6,7 +6,7 @@ from scipy import fft
 from meshtailor.fields import Floats
 from meshtailor.stochastic.fields.covariance import split
 from meshtailor.stochastic.fields.modes import Family, FourierModes, by_weight
-from meshtailor.stochastic.fields.spline import Axis, Grid
+from meshtailor.stochastic.fields.spline import Axis, SplineGrid
 
 MAX_MODES = 2**20
 _FIRST_LISTING = 4096
@@ -62,7 +62,9 @@ class GaussianField:
         used = [(family, columns) for family, columns in used if len(columns)]
         limits = [expansion.widths / _FEWEST_INTERVALS, *(family.steps(len(at)) for family, at in used)]
         axes = list(map(_axis, expansion.widths, expansion.periods, np.min(limits, axis=0)))
-        self.grid = Grid(expansion.corner * expansion.lengths, expansion.lengths * [a.step for a in axes])
+        self.grid = SplineGrid(
+            expansion.corner * expansion.lengths, expansion.lengths * [a.step for a in axes]
+        )
         self._terms = [(family.tabulate(len(columns), axes), columns) for family, columns in used]
         variance = np.sum([term.variance for term, _ in self._terms], axis=0)
         for i, axis in enumerate(axes):

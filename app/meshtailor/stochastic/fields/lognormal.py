@@ -19,7 +19,7 @@ COVARIANCES = ("gaussian", "exponential", "matern", "triangular")
 #: The default truncation meets each share of lost variance, as far as its number of modes allows.
 _DEFAULT_TRUNCATION = ((1e-6, 512), (1e-3, 2**13), (0.02, 2**14), (0.05, 2**18))
 _LARGE_LOSS = 0.05
-_HOPELESS_LOSS = 0.5
+_REFUSED_LOSS = 0.5
 #: The domain's sides, in correlation lengths.
 _WIDTH_RANGE = (1e-12, 1e5)
 _SMOOTHNESS_RANGE = (0.05, 1000.0)
@@ -129,7 +129,7 @@ class LognormalField:
     def _report_loss(self, chosen: bool, accepted: float | None) -> None:
         lost = self.lost_variance
         finding = f"{self.modes:,} modes lose {100 * lost:.3g}% of the random field's variance"
-        if not self.modes or (lost > max(_HOPELESS_LOSS, accepted or 0) and not chosen):
+        if not self.modes or (lost > max(_REFUSED_LOSS, accepted or 0) and not chosen):
             raise InputError(f"random.length is too short for this domain and covariance: {finding}")
         if accepted is not None and lost > accepted + 1e-10:
             warn(f"random.truncation = {accepted:g} is not reached: {finding}")

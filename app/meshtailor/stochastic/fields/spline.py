@@ -45,7 +45,7 @@ def gain(phase: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class SplineGrid:
     """One or two axes laid in space, where knot i of an axis lies at origin + i·spacing."""
 
     origin: Floats
@@ -70,7 +70,7 @@ class Grid:
 class Spline(Field):
     """One spline, or one of its derivatives, as a field."""
 
-    def __init__(self, grid: Grid, coefficients: Floats, orders: tuple[int, ...] = (0, 0)) -> None:
+    def __init__(self, grid: SplineGrid, coefficients: Floats, orders: tuple[int, ...] = (0, 0)) -> None:
         self.grid, self.coefficients, self.orders = grid, coefficients, orders
 
     def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:

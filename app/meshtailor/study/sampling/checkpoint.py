@@ -1,4 +1,4 @@
-"""The ledger on disk, from which a broken run is resumed. docs/clusters.md describes the format.
+"""The records on disk, from which a broken run is resumed. docs/clusters.md describes the format.
 
 Outputs are appended to a log. A state file, replaced whole, holds the moments of the fields and
 says how much of the log goes with them, so whatever a kill leaves beyond that is ignored.
@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.errors import InputError, warn
+from meshtailor.errors import InputError, MeshtailorError, warn
 from meshtailor.report.tables import replacing
-from meshtailor.stochastic.ledger import Ledger
 from meshtailor.stochastic.moments import Moments
-from meshtailor.stochastic.streams import Solved
+from meshtailor.stochastic.store import Records
+from meshtailor.stochastic.streams import SolvedSamples
 
 FORMAT = 1
 LOG, STATE = "outputs.bin", "state.npz"
@@ -26,34 +26,32 @@ LOG, STATE = "outputs.bin", "state.npz"
 INTERVAL, SHARE = 0.5, 0.03
 
 
-class Checkpoint(Ledger):
-    """A ledger that can be saved in a folder. Only rank 0 has one."""
+class Checkpoint(Records):
+    """Records that can be saved in a folder. Only rank 0 has them."""
 
     def __init__(self, folder: Path, outputs: int) -> None:
         super().__init__(outputs)
         self.folder = folder
-        self._record = np.dtype([("stream", "<i8"), ("sample", "<i8"), ("outputs", "<f8", (outputs,))])
-        #: The name of each stream in the log; None for one that was forgotten.
+        self._row = np.dtype([("stream", "<i8"), ("sample", "<i8"), ("outputs", "<f8", (outputs,))])
+        #: The name of each stream in the log; None for one that an earlier release dropped.
         self._names: list[str | None] = []
         self._saved = self._checksum = 0
+        #: The log's length on disk, as this run found or left it.
+        self._length = self._length_on_disk()
         self._unsaved: list[bytes] = []
         self._is_whole = True
         self._due = time.monotonic() + INTERVAL
 
-    def add(self, name: str, solved: Solved) -> None:
+    def add(self, name: str, solved: SolvedSamples) -> None:
         self._is_whole = False  # a signal may strike between the outputs and the moments
         super().add(name, solved)
         if name not in self._names:
             self._names.append(name)
-        records = np.empty(len(solved.indices), self._record)
-        records["stream"], records["sample"] = self._names.index(name), solved.indices
-        records["outputs"] = solved.outputs
-        self._unsaved.append(records.tobytes())
+        rows = np.empty(len(solved.indices), self._row)
+        rows["stream"], rows["sample"] = self._names.index(name), solved.indices
+        rows["outputs"] = solved.outputs
+        self._unsaved.append(rows.tobytes())
         self._is_whole = True
-
-    def forget(self, name: str) -> None:
-        self._names[self._names.index(name)] = None
-        super().forget(name)
 
     @property
     def is_due(self) -> bool:
@@ -73,7 +71,17 @@ class Checkpoint(Ledger):
         self._saved, self._checksum, self._unsaved = saved, checksum, []
         self._due = start + max(INTERVAL, (time.monotonic() - start) / SHARE)
 
+    def _length_on_disk(self) -> int:
+        try:
+            with open(self.folder / LOG, "rb") as log:  # unlike stat, this gets past the cache of NFS
+                return log.seek(0, os.SEEK_END)
+        except FileNotFoundError:
+            return 0
+
     def _append(self, data: bytes) -> None:
+        # Without file locks, a run that was silent for long can lose its folder to another.
+        if self._length_on_disk() != self._length:
+            raise MeshtailorError(f"another run has written to {self.folder}, so this one stops")
         self.folder.mkdir(parents=True, exist_ok=True)
         try:
             with open(self.folder / LOG, "r+b" if self._saved else "wb") as log:
@@ -83,6 +91,8 @@ class Checkpoint(Ledger):
                 os.fsync(log.fileno())
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.folder / LOG)) from None
+        finally:
+            self._length = self._length_on_disk()
 
     def _state(self, saved: int, checksum: int) -> dict[str, Any]:
         arrays, streams = {}, []
@@ -111,8 +121,8 @@ class Checkpoint(Ledger):
             raise
         except (FileNotFoundError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
             warn(f"the checkpoint in {self.folder} is damaged, so its samples are solved again")
-            self.accounts.clear()
-        return self._saved // self._record.itemsize
+            self.by_stream.clear()
+        return self._saved // self._row.itemsize
 
     def _read(self, header: dict[str, Any], state: Any) -> None:
         if header["format"] > FORMAT:
@@ -121,13 +131,13 @@ class Checkpoint(Ledger):
             data = log.read(header["bytes"])
         if zlib.crc32(data) != header["crc32"] or header["outputs"] != self.outputs:
             raise ValueError("the log does not match the state")
-        records = np.frombuffer(data, self._record)
+        rows = np.frombuffer(data, self._row)
         for number, stream in enumerate(header["streams"]):
             if stream:
-                own, moments = records[records["stream"] == number], None
+                own, moments = rows[rows["stream"] == number], None
                 if f"moments{number}" in state:
                     moments = Moments(float(state[f"weight{number}"]), *state[f"moments{number}"])
                 failures = {int(sample): reason for sample, reason in stream["failures"].items()}
-                self[stream["name"]].add(Solved(own["sample"], own["outputs"], moments, failures))
+                self[stream["name"]].add(SolvedSamples(own["sample"], own["outputs"], moments, failures))
         self._names = [stream and stream["name"] for stream in header["streams"]]
         self._saved, self._checksum = len(data), header["crc32"]

@@ -12,17 +12,17 @@ from meshtailor.fields import Field, Floats
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.parallel import Comm
 from meshtailor.report.progress import Progress
-from meshtailor.stochastic.ledger import Source
+from meshtailor.stochastic.store import SampleStore
 from meshtailor.stochastic.team import team_of
 from meshtailor.stopwatch import net_clock
 from meshtailor.study.sampling import results
-from meshtailor.study.sampling.keeper import Keeper
-from meshtailor.study.sampling.methods import Attempt, Method
+from meshtailor.study.sampling.methods import MethodResult, SamplingMethod
+from meshtailor.study.sampling.recorder import SampleRecorder
 from meshtailor.study.setup import Setup
 
 
 @dataclass(frozen=True)
-class Sampled:
+class SampledRun:
     """The end of a run. The arrays and the example are on rank 0 alone."""
 
     summary: dict[str, Any]
@@ -41,7 +41,7 @@ class Sampled:
     values: Floats | None = None
 
 
-def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress: bool) -> Sampled:
+def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress: bool) -> SampledRun:
     """Sample a random case. Collective."""
     table, names = setup.case.sampling, [output.name for output in setup.outputs]
     assert table
@@ -50,14 +50,15 @@ def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress
         team_of(comm, table.ranks_per_sample) as team,
         Progress(None, "solves", enabled=progress and comm.rank == 0) as bar,
     ):
-        keeper = Keeper(folder if comm.rank == 0 else None, names, bar)
-        team.on_root(lambda: keeper.resume() if resume else None)
+        recorder = SampleRecorder(folder if comm.rank == 0 else None, names, bar)
+        team.on_root(lambda: recorder.resume() if resume else None)
         start = net_clock()
-        method = Method(setup, Source(team, keeper.ledger, keeper), bar.say)
-        keeper.rows_are_final, ready = method.is_plain, net_clock()
-        with keeper.saving():
-            attempt = method.run()
-        sampled = _conclude(method, attempt, keeper, {"solvers": ready - start, "solve": net_clock() - ready})
+        method = SamplingMethod(setup, SampleStore(team, recorder.records, recorder), bar.say)
+        recorder.rows_are_final, ready = method.is_plain, net_clock()
+        with recorder.saving():
+            outcome = method.run()
+        seconds = {"solvers": ready - start, "solve": net_clock() - ready}
+        sampled = _conclude(method, outcome, recorder, seconds)
         method.models.close()
     return sampled
 
@@ -71,16 +72,18 @@ def _check_groups(setup: Setup, comm: Comm, size: int) -> None:
         raise InputError("sampling.ranks_per_sample: a sample on an interval is solved by one rank")
 
 
-def _conclude(method: Method, attempt: Attempt, keeper: Keeper, seconds: dict[str, float]) -> Sampled:
+def _conclude(
+    method: SamplingMethod, outcome: MethodResult, recorder: SampleRecorder, seconds: dict[str, float]
+) -> SampledRun:
     arrays: dict[str, Any] = {}
-    findings, team = attempt.findings, method.source.team
-    terms, finest = findings.terms, results.model_of(findings.terms[-1].fine)
+    result, team, target = outcome.result, method.store.team, method.target
+    terms, finest = result.terms, results.model_of(result.terms[-1].fine)
     only = None if method.table.only is None else np.unique(method.table.only)
 
     def write() -> list[dict[str, Any]]:
-        arrays["values"] = keeper.finish(terms, only)
-        arrays["mean"], arrays["deviation"] = results.field_statistics(terms, keeper.ledger)
-        return results.failures(terms, keeper.ledger, only)
+        arrays["values"] = recorder.finish(terms, only)
+        arrays["mean"], arrays["deviation"] = results.field_statistics(terms, recorder.records)
+        return results.failures(terms, recorder.records, only)
 
     failed = team.on_root(write)
     if team.comm.rank < team.group.size:
@@ -89,18 +92,16 @@ def _conclude(method: Method, attempt: Attempt, keeper: Keeper, seconds: dict[st
         normals = points.normals([0], finest.modes)
         with suppress(SolveError):
             arrays["example"] = method.models.mesh_for(finest, normals), finest.field.factors(normals)[0]
-    summary = results.summary(attempt, keeper.names, method.table.seed)
+    summary = results.summary(outcome, recorder.names, method.table.seed)
     summary["failed_samples"] = failed
     summary["solves"] = team.on_root(
-        lambda: sum(int(each.done.sum()) for each in keeper.ledger.accounts.values())
+        lambda: sum(int(each.done.sum()) for each in recorder.records.by_stream.values())
     )
-    if attempt.plan:
-        keeper.bar.say(results.choice(summary))
-    return Sampled(
+    if outcome.plan:
+        recorder.bar.say(results.choice(summary))
+    return SampledRun(
         summary,
-        results.missed(method.goal, attempt.plan, findings, keeper.names)
-        if method.goal and attempt.plan
-        else None,
+        results.missed(target, outcome.plan, result, recorder.names) if target and outcome.plan else None,
         results.failure_message(failed, summary["samples"]),
         seconds,
         finest.solver.mesh,

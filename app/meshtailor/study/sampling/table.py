@@ -10,8 +10,8 @@ import numpy as np
 
 from meshtailor.fields import Floats, Ints
 from meshtailor.report.tables import as_text, replacing
-from meshtailor.stochastic.ledger import Account, Ledger
-from meshtailor.stochastic.statistics import Term
+from meshtailor.stochastic.statistics import LevelTerm
+from meshtailor.stochastic.store import Records, StreamRecord
 
 ROWS_AT_ONCE = 10_000
 
@@ -23,17 +23,17 @@ class SampleTable:
         self.path, self.names = path, names
         self._rows: int | None = None
 
-    def extend(self, account: Account) -> None:
+    def extend(self, record: StreamRecord) -> None:
         """Append the samples that are done, up to the first that is not."""
         if self._rows is None:
             with self.path.open("w", newline="", encoding="utf-8") as file:
                 self._write_header(file, [])
             self._rows = 0
-        end = self._rows + int(np.argmin(np.append(account.done[self._rows :], False)))
+        end = self._rows + int(np.argmin(np.append(record.done[self._rows :], False)))
         size = self.path.stat().st_size
         try:
             with self.path.open("a", newline="", encoding="utf-8") as file:
-                file.writelines(_lines([np.arange(self._rows, end), *account.outputs[self._rows : end].T]))
+                file.writelines(_lines([np.arange(self._rows, end), *record.outputs[self._rows : end].T]))
             self._rows = end
         except BaseException as error:
             os.truncate(self.path, size)  # half a number would read as another number
@@ -56,7 +56,7 @@ class SampleTable:
 
 
 def extra_columns(
-    terms: Sequence[Term], ledger: Ledger, names: Sequence[str]
+    terms: Sequence[LevelTerm], records: Records, names: Sequence[str]
 ) -> list[tuple[str, Floats | Ints]]:
     """What it takes to get the means back from the rows: weights, or levels and the coarser outputs."""
     if (weights := terms[0].fine.weights) is not None:
@@ -64,7 +64,7 @@ def extra_columns(
     if len(terms) == 1:
         return []
     coarse = [
-        ledger[term.coarse.name].outputs[: term.count] if term.coarse else np.zeros((term.count, len(names)))
+        records[term.coarse.name].outputs[: term.count] if term.coarse else np.zeros((term.count, len(names)))
         for term in terms
     ]
     levels = np.repeat(np.arange(len(terms)), [term.count for term in terms])

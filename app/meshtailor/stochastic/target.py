@@ -14,14 +14,15 @@ SMALLEST_MEAN = 0.01
 #: Rounding in the solves hides relative errors below this.
 ROUNDING = 1e-11
 #: Sampling aims this far below its share, since stopping at a lucky estimate would favour low ones.
+#: It is a choice: 1.6 times the noise in a standard error from 16 scramblings.
 MARGIN = 1.3
 #: What is spent on a tolerance that is out of reach: samples, and modelled seconds.
-TOKEN_SAMPLES, TOKEN_SECONDS = 16_384, 10.0
+FALLBACK_SAMPLES, FALLBACK_SECONDS = 16_384, 10.0
 MAX_SAMPLES = 10_000_000
 
 
 @dataclass(frozen=True)
-class Goal:
+class ErrorTarget:
     """√(standard error² + bias²) ≤ max(tolerance·|mean|, absolute), for each output."""
 
     tolerance: float
@@ -45,19 +46,19 @@ class Goal:
         """The error to work for. For a mean near zero it is relative to the standard deviation."""
         return np.maximum(max(self.tolerance, ROUNDING) * self._scale(estimate, bias), self.absolute)
 
-    def is_barred_by(self, estimate: Estimate, bias: Floats, judged: Ints) -> bool:
+    def bias_is_too_large(self, estimate: Estimate, bias: Floats, judged: Ints) -> bool:
         """Whether the bias alone is too large, even if the means are larger than they seem."""
         slack = self.tolerance * SIGNIFICANT * estimate.standard_error
         return bool((bias > self.allowed(estimate, bias) + slack)[judged].any())
 
-    def room(self, estimate: Estimate, bias: Floats) -> Floats:
+    def budget(self, estimate: Estimate, bias: Floats) -> Floats:
         """The standard error to work for. Where the bias leaves none, one well below the bias is useless."""
         squared = np.maximum(self.allowed(estimate, bias) ** 2 - bias**2, bias**2 / 4)
         return np.sqrt(squared) / MARGIN
 
-    def token_effort(self, cost: float) -> int:
-        """The samples to spend, at this modelled cost each, once the goal is known to be out of reach."""
-        return self.max_samples or int(min(TOKEN_SAMPLES, TOKEN_SECONDS / cost))
+    def fallback_samples(self, cost: float) -> int:
+        """The samples to spend, at this modelled cost each, once the target is known to be out of reach."""
+        return self.max_samples or int(min(FALLBACK_SAMPLES, FALLBACK_SECONDS / cost))
 
     def _scale(self, estimate: Estimate, bias: Floats) -> Floats:
         size = np.abs(estimate.mean)
@@ -71,7 +72,7 @@ def too_many(samples: int) -> str:
     return f"it needs more than {samples:,} samples (sampling.max_samples)"
 
 
-def excess(error: Floats, allowed: Floats) -> Floats:
+def error_ratio(error: Floats, allowed: Floats) -> Floats:
     """error / allowed, where no error is within even an allowance of zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(error == 0, 0.0, error / allowed)

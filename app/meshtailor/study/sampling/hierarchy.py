@@ -14,7 +14,7 @@ from meshtailor.errors import InputError, MeshtailorWarning
 from meshtailor.meshing.mapping import area, bounds
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Elasticity
-from meshtailor.stochastic.pilot import Rung
+from meshtailor.stochastic.pilot import Stage
 from meshtailor.stochastic.streams import Model
 from meshtailor.study.sampling.models import Discretisation, Models
 from meshtailor.study.sampling.refining import follows_the_load, graded, halved
@@ -31,13 +31,13 @@ LARGEST_LOSS, SMALL_LOSS, FEW_MODES = 0.2, 0.01, 128
 MAX_MODES = 2**18
 #: Lower levels have no fewer cells across.
 COARSEST = 2
-#: Each rung divides the tolerance of a sample's own refinement by this. A lower level's stays below that.
+#: Each stage divides the tolerance of a sample's own refinement by this. A lower level's stays below that.
 TIGHTENING, LOOSEST = 3, 0.3
 MAX_DOFS = 1_000_000
 
 
-class CaseLadder:
-    """The pilot's `Ladder`: first the degree rises, and then the mesh is halved and graded to its corners.
+class CaseHierarchy:
+    """The pilot's `Hierarchy`: first the degree rises, and then the mesh is halved and graded to its corners.
 
     It starts from the case's mesh, or from a coarse one where the case gives only the shape.
     """
@@ -53,7 +53,7 @@ class CaseLadder:
         self.mesh_is_free = bool(self.table.tolerance and self.table.refine) and not (
             mesh.file or mesh.cells or mesh.size or self.refines_samples
         )
-        self._rungs: list[tuple[Discretisation, Rung]] = []
+        self._stages: list[tuple[Discretisation, Stage]] = []
 
     def lost(self, modes: int) -> float:
         return self.models.truncated(modes).lost_variance if modes else 1.0
@@ -61,23 +61,23 @@ class CaseLadder:
     def modes_for(self, lost: float) -> int:
         return min(self.models.field.modes_for(lost), MAX_MODES)
 
-    def rung(self, index: int) -> Rung:
-        while len(self._rungs) <= index:
-            self._rungs.append(self._next() if self._rungs else self._first())
-        return self._rungs[index][1]
+    def stage(self, index: int) -> Stage:
+        while len(self._stages) <= index:
+            self._stages.append(self._next() if self._stages else self._first())
+        return self._stages[index][1]
 
     def model(self, index: int, modes: int) -> Model:
-        self.rung(index)
-        return self.models.get(self._rungs[index][0], modes)
+        self.stage(index)
+        return self.models.get(self._stages[index][0], modes)
 
     def moved(self, index: int, modes: int) -> Model | None:
         """Only linear elements are tried, since a degree more gains more at less cost."""
-        discretisation = self._rungs[index][0]
+        discretisation = self._stages[index][0]
         if self.case.gives("adapt.method") or discretisation.degree > 1 or len(self.degrees) > 1:
             return None
         return self.models.get(replace(discretisation, adaptivity=Motion()), modes)
 
-    def helpers(self, modes: int) -> list[Model]:
+    def coarse_levels(self, modes: int) -> list[Model]:
         if self.refines_samples:
             return [self.models.get(each, modes) for each in self._coarser(1)]
         coarser = [replace(each, adaptivity=None) for each in self._coarser(4)]
@@ -149,23 +149,25 @@ class CaseLadder:
             size /= 2
         return self.setup
 
-    def _first(self) -> tuple[Discretisation, Rung]:
+    def _first(self) -> tuple[Discretisation, Stage]:
         first = Discretisation.of(self._start)
         if not self.refines_samples:
             first = first.with_degree(self.degrees[0])
         first = graded(first) if self.mesh_is_free else first
-        return first, Rung("start", 1, first.size, given=not self.mesh_is_free)
+        return first, Stage("start", 1, first.size, given=not self.mesh_is_free)
 
-    def _next(self) -> tuple[Discretisation, Rung]:
-        last, rung = self._rungs[-1]
+    def _next(self) -> tuple[Discretisation, Stage]:
+        last, stage = self._stages[-1]
         if last.degree < self.degrees[-1]:
             finer = last.with_degree(last.degree + 1)
             finer = graded(finer) if self.mesh_is_free else finer
-            return finer, Rung("degree", DEGREE_CONTRACTION, finer.size, rung.given)
+            return finer, Stage("degree", DEGREE_CONTRACTION, finer.size, stage.given)
         finer = self._refined(last)
-        barred = None if self.table.refine else "the mesh is too coarse, and sampling.refine = false keeps it"
-        dofs = 2 * rung.dofs if self.refines_samples else finer.size
-        return finer, Rung("mesh", MESH_CONTRACTION, dofs, barred=barred)
+        excluded = (
+            None if self.table.refine else "the mesh is too coarse, and sampling.refine = false keeps it"
+        )
+        dofs = 2 * stage.dofs if self.refines_samples else finer.size
+        return finer, Stage("mesh", MESH_CONTRACTION, dofs, excluded=excluded)
 
     def _refined(self, discretisation: Discretisation) -> Discretisation:
         settings = discretisation.adaptivity

@@ -6,24 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
-from meshtailor.errors import SolveError, warn
+from meshtailor.errors import MeshtailorError, SolveError, warn
 from meshtailor.fields import Floats, Ints
 from meshtailor.report.progress import Progress
-from meshtailor.stochastic.ledger import Ledger
-from meshtailor.stochastic.statistics import Term
-from meshtailor.stochastic.streams import WITH_FIELDS, Solved, Stream
+from meshtailor.stochastic.statistics import LevelTerm
+from meshtailor.stochastic.store import Records
+from meshtailor.stochastic.streams import WITH_FIELDS, SolvedSamples, Stream
 from meshtailor.study.sampling.checkpoint import Checkpoint
 from meshtailor.study.sampling.table import SampleTable, extra_columns
 
 
-class Keeper:
-    """The `Watcher` of a run. With no folder it writes nothing, and only rank 0 is given one."""
+class SampleRecorder:
+    """The `Observer` of a run. With no folder it writes nothing, and only rank 0 is given one."""
 
     def __init__(self, folder: Path | None, names: Sequence[str], bar: Progress) -> None:
         self.names, self.bar = names, bar
         self.checkpoint = Checkpoint(folder / "checkpoint", len(names)) if folder else None
         self.table = SampleTable(folder / "samples.csv", names) if folder else None
-        self.ledger = self.checkpoint or Ledger(len(names))
+        self.records = self.checkpoint or Records(len(names))
         #: Whether a sample's row is known as soon as it is solved, so that the table can grow.
         self.rows_are_final = False
         self._latest: str | None = None
@@ -35,7 +35,7 @@ class Keeper:
     def expect(self, solves: int) -> None:
         self.bar.total = self.bar.done + solves
 
-    def finished(self, stream: Stream, solved: Solved) -> None:
+    def finished(self, stream: Stream, solved: SolvedSamples) -> None:
         self.bar.advance(len(solved.indices))
         self._latest = stream.name
         if self.checkpoint and self.checkpoint.is_due:
@@ -45,7 +45,7 @@ class Keeper:
         if self.checkpoint and self.table and self._latest:
             self.checkpoint.save()
             if self.rows_are_final:
-                self.table.extend(self.ledger[self._latest])
+                self.table.extend(self.records[self._latest])
 
     @contextmanager
     def saving(self) -> Iterator[None]:
@@ -53,7 +53,7 @@ class Keeper:
         try:
             yield
         except BaseException as error:
-            with suppress(OSError):  # the first error is the one to tell
+            with suppress(OSError, MeshtailorError):  # the first error is the one to tell
                 self._save()
             if isinstance(error, SolveError) and (
                 failure := self._a_failure(fields=True) or self._a_failure(False)
@@ -61,20 +61,23 @@ class Keeper:
                 raise SolveError(f"{error}; {failure}") from None
             raise
 
-    def finish(self, terms: Sequence[Term], only: Ints | None) -> Floats:
+    def finish(self, terms: Sequence[LevelTerm], only: Ints | None) -> Floats:
         """Save everything, and return the outputs in the rows of samples.csv."""
-        values = np.concatenate([self.ledger[term.fine.name].outputs[: term.count] for term in terms])
+        values = np.concatenate([self.records[term.fine.name].outputs[: term.count] for term in terms])
         if failure := self._a_failure(fields=False):
             warn(f"the bias is estimated without the trial samples that failed; {failure}")
         if self.checkpoint and self.table:
             self.checkpoint.save()
             samples = np.arange(len(values)) if only is None else np.tile(only, len(terms))
-            self.table.write(samples, values, extra_columns(terms, self.ledger, self.names))
+            self.table.write(samples, values, extra_columns(terms, self.records, self.names))
         return values
 
     def _a_failure(self, fields: bool) -> str | None:
         """The first failure among the samples proper, or among those that only measure a bias."""
-        for name, account in self.ledger.accounts.items():
-            if account.failures and name.endswith(WITH_FIELDS) == fields:
-                return f"the first failure: {account.failures[min(account.failures)]}"
+        for name, record in self.records.by_stream.items():
+            if (
+                min(record.failures, default=record.asked) < record.asked
+                and name.endswith(WITH_FIELDS) == fields
+            ):
+                return f"the first failure: {record.failures[min(record.failures)]}"
         return None
