@@ -1,5 +1,5 @@
 import pickle
-import signal
+import re
 
 import gmsh
 import numpy as np
@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import meshtailor
 from meshtailor.errors import InputError, MeshtailorWarning
 from meshtailor.meshing.describe import describe, smallest_angle
 from meshtailor.meshing.generate import geo_mesh, polygon_mesh
@@ -140,6 +141,18 @@ def test_cells_between_close_curves_stay_valid(tmp_path, inner, size):
     assert area(mesh) == pytest.approx(np.pi, rel=1e-12)
 
 
+@pytest.mark.parametrize(("angle", "size"), [(1, 0.11), (0, 1)])
+def test_a_disc_that_touches_the_wall_is_solved_at_degree_3(tmp_path, angle, size):
+    script = f"Disk(1) = {{0, 0, 0, 1}}; Disk(2) = {{0.7*Cos({angle}), 0.7*Sin({angle}), 0, 0.3}}; Coherence;"
+    case = {
+        "mesh": {"file": str(written(tmp_path, OCC + script)), "size": size},
+        "diffusion": {"source": 1, "degree": 3},
+        "boundary": {"all": {"value": 0}},
+    }
+    # u = (1 − r²) / 4
+    assert meshtailor.run(case).summary["outputs"]["energy"] == pytest.approx(np.pi / 8, rel=2e-3)
+
+
 def test_both_faces_of_a_curved_crack_follow_the_curve(tmp_path):
     script = (
         SQUARE
@@ -150,6 +163,93 @@ def test_both_faces_of_a_curved_crack_follow_the_curve(tmp_path):
     with pytest.warns(MeshtailorWarning, match="crack"):
         facts = describe(geo_mesh(written(tmp_path, script)))
     assert (facts["area"], facts["boundary_length"]) == pytest.approx((1, 4 + np.pi / 8**0.5), rel=1e-12)
+
+
+def test_nothing_passes_from_one_script_to_the_next(tmp_path):
+    path = written(tmp_path, f"Macro Plate\n{SQUARE}\nReturn\nCall Plate;\nleft = 1;")
+    assert [len(geo_mesh(path, size).edges) for size in (0.5, 0.25, 0.5)] == [8, 16, 8]
+    for leftover in ("Call Plate;", SQUARE + "x = left;"):
+        with pytest.raises(InputError, match="Unknown"):
+            geo_mesh(written(tmp_path, leftover))
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        "Recombine Surface{1} = 30;",
+        "Mesh.RecombineAll = 1; Mesh.RecombinationAlgorithm = 3;",
+        "Mesh.Algorithm = 11;",
+        "Mesh 2; RecombineMesh;",
+        "Mesh.SubdivisionAlgorithm = 1; Mesh.MeshSizeFactor = 2;",
+    ],
+)
+def test_a_script_that_asks_for_quadrilaterals_gets_triangles(tmp_path, request_):
+    with pytest.warns(MeshtailorWarning, match="quadrilaterals") as caught:
+        mesh = geo_mesh(written(tmp_path, SQUARE + request_))
+    assert (len(caught), len(mesh.edges), area(mesh)) == pytest.approx((1, 16, 1))
+    assert smallest_angle(mesh) > 35
+
+
+def test_quadrilaterals_that_gmsh_makes_all_the_same_are_split(tmp_path):
+    script = """Point(1) = {1, 0, 0}; Point(2) = {2, 0, 0}; Line(1) = {1, 2};
+    made[] = Extrude {{0, 0, 1}, {0, 0, 0}, Pi/2} { Curve{1}; Layers{5}; Recombine; };
+    Physical Surface("bend") = {made[1]}; Physical Curve("inlet") = {1};"""
+    with pytest.warns(MeshtailorWarning, match="quadrilaterals"):
+        mesh = geo_mesh(written(tmp_path, script))
+    assert_valid(mesh)
+    assert measures(mesh) == pytest.approx({"bend": 0.75 * np.pi, "inlet": 1}, rel=1e-12)
+
+
+@pytest.mark.parametrize("size", [None, 0.4])
+@pytest.mark.parametrize(
+    "way", ["PartitionMesh 3;", "Plugin(SimplePartition).NumSlicesX = 3;\nPlugin(SimplePartition).Run;"]
+)
+def test_a_script_that_partitions_its_mesh(tmp_path, way, size):
+    assert measures(geo_mesh(written(tmp_path, f"{PLATE}Mesh 2;\n{way}"), size)) == pytest.approx(
+        PLATE_MEASURES
+    )
+
+
+def test_a_compound_is_kept_only_where_it_keeps_the_geometry(tmp_path):
+    two = (
+        SQUARE
+        + """Point(5) = {1, 0.5, 0}; Point(6) = {1.5, 0.5, 0, h};
+    Circle(5) = {2, 5, 6}; Circle(6) = {6, 5, 3}; Curve Loop(2) = {5, 6, -2}; Plane Surface(2) = {2};"""
+    )
+    mesh = geo_mesh(written(tmp_path, two + "Compound Curve{5, 6}; Compound Surface{1, 2};"))
+    assert (measures(mesh)["region 1"], area(mesh)) == pytest.approx((1, 1 + np.pi / 8), rel=1e-12)
+    straight = re.sub(r"Circle(\(\d\) = \{\d), 5", r"Line\1", two) + "Physical Surface(1) = {1, 2};"
+    joined, apart = (geo_mesh(written(tmp_path, straight + end)) for end in ("Compound Surface{1, 2};", ""))
+    assert area(joined) == pytest.approx(1.25)
+    assert len(joined.edges) == len(apart.edges) - 4
+
+
+#: Thirteen points on a circle, of which the last repeats the first up to rounding.
+SURVEY = "For i In {0:12}\nPoint(i + 1) = {Cos(i*Pi/6), Sin(i*Pi/6), 0, 0.3};\nEndFor\n"
+
+
+@pytest.mark.parametrize("kernel", ["", OCC])
+@pytest.mark.parametrize("points", ["1:13, 1", "1:12, 1, 1", "1:5, 5:12, 1"])
+def test_a_spline_that_repeats_a_point_is_the_spline_without_it(tmp_path, kernel, points):
+    script = kernel + SURVEY + "Spline(1) = {%s}; Curve Loop(1) = {1}; Plane Surface(1) = {1};"
+    with pytest.warns(MeshtailorWarning, match="repeats a point"):
+        mesh = geo_mesh(written(tmp_path, script % points))
+    assert np.array_equal(mesh.points, geo_mesh(written(tmp_path, script % "1:12, 1")).points)
+    assert area(mesh) == pytest.approx(np.pi, rel=3e-3)
+
+
+def test_an_outline_of_lines_that_repeats_its_first_point(tmp_path):
+    lines = "For i In {1:13}\nLine(i) = {i, i % 13 + 1};\nEndFor\n"
+    mesh = geo_mesh(written(tmp_path, SURVEY + lines + "Curve Loop(1) = {1:13}; Plane Surface(1) = {1};"))
+    assert_valid(mesh)
+    assert area(mesh) == pytest.approx(3)
+
+
+def test_a_line_through_several_points_is_reported(tmp_path):
+    with pytest.warns(MeshtailorWarning, match="cut the corners of Line 1"):
+        geo_mesh(
+            written(tmp_path, SURVEY + "Line(1) = {1:12, 1}; Curve Loop(1) = {1}; Plane Surface(1) = {1};")
+        )
 
 
 def test_the_scaling_factor_of_a_script_is_applied(tmp_path):
@@ -177,7 +277,8 @@ def test_scripts_as_windows_saves_them(tmp_path, encoding):
     ("script", "message"),
     [
         (SQUARE + "Line(7) = {1 2};", r"part\.geo.*line 6.*syntax error"),
-        (SQUARE + "Recombine Surface{1};", "quadrilaterals"),
+        (SQUARE + "Spline(7) = {1:3};\nLine(8) = {1 2};", r"part\.geo.*line 7.*syntax error"),
+        (SQUARE + 'SystemCall "kill -SEGV $PPID";', r"part\.geo: Gmsh ended abruptly \(Segmentation"),
         (SQUARE + "Extrude {0, 0, 1} { Surface{1}; }", "3D"),
         (SQUARE + "Rotate {{1, 0, 0}, {0, 0, 0}, 1} { Surface{1}; }", "not flat"),
         (SQUARE.replace("0.25", "1e-7"), "limit"),
@@ -215,9 +316,8 @@ def test_surfaces_that_touch_or_are_left_out_are_reported(tmp_path):
 
 
 def test_a_gmsh_session_of_the_user_is_left_as_it_was(tmp_path, capfd):
-    path, handler = written(tmp_path, SQUARE + "Mesh.Smoothing = 3;"), signal.getsignal(signal.SIGINT)
+    path = written(tmp_path, SQUARE + "Mesh.Smoothing = 3;")
     alone = remesh(geo_mesh(path), 0.2)
-    assert signal.getsignal(signal.SIGINT) is handler
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.model.add("mine")

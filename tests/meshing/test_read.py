@@ -152,15 +152,30 @@ def test_parts_that_touch_without_sharing_nodes_are_reported(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["msh", "vtk", "vtu", "inp", "mesh", "xdmf"])
-@pytest.mark.parametrize(("kind", "message"), [("quad", "1 quadrilaterals"), ("tetra", "3D mesh")])
-def test_other_cells_among_the_triangles_are_refused(tmp_path, ending, kind, message):
-    mesh = meshio.Mesh(moved(0, 0)["points"], [("triangle", SQUARES.cells[2:]), (kind, [[0, 1, 6, 5]])])
+def test_volume_cells_are_refused(tmp_path, ending):
+    mesh = meshio.Mesh(moved(0, 0)["points"], [("triangle", SQUARES.cells[2:]), ("tetra", [[0, 1, 6, 5]])])
     meshio.write(tmp_path / f"mixed.{ending}", mesh, "gmsh22" if ending == "msh" else None)
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match="3D mesh"):
         read_mesh(tmp_path / f"mixed.{ending}")
 
 
-@pytest.mark.parametrize("ending", ["msh", "vtk", "vtu", "inp", "mesh", "xdmf", "xml", "stl"])
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.msh", "3 1 0\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n", "FreeFEM.*savemesh"),
+        ("a.mesh", "MFEM mesh v1.0\n\ndimension\n2\n", "MFEM.*PrintVTK"),
+        ("a.1.node", "3 2 0 1\n1 0 0 1\n", "Triangle.*gmsh"),
+        ("a.1.ele", "1 3 0\n1 1 2\n", "Triangle.*gmsh"),
+        ("a.unv", "    -1\n  2411\n", r"UNV.*gmsh a\.unv"),
+        ("a.msh", "$NOD\n3\n", r"format 1.*gmsh a\.msh"),
+    ],
+)
+def test_formats_that_are_not_read_are_named_with_a_way_to_convert(tmp_path, name, text, message):
+    with pytest.raises(InputError, match=message):
+        read_mesh(written(tmp_path, text, name))
+
+
+@pytest.mark.parametrize("ending", ["msh", "vtk", "vtu", "inp", "mesh", "xdmf", "xml", "txt"])
 def test_a_script_under_the_name_of_a_mesh_is_not_run(tmp_path, ending):
     with pytest.raises(InputError, match=r"is not|no ending"):
         read_mesh(written(tmp_path, f'Printf("ran") > "{tmp_path}/ran.txt";\n{BLOCK}', f"script.{ending}"))

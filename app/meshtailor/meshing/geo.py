@@ -1,32 +1,27 @@
-"""Running a Gmsh script, and taking its mesh, groups and curves."""
+"""Running a Gmsh script, and meshing its surfaces with triangles."""
 
-import re
 import tempfile
+import warnings
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from meshtailor.errors import InputError, SolveError, warn
-from meshtailor.fields import Floats, Ints
 from meshtailor.meshing import checks
 from meshtailor.meshing.assemble import assemble_triangles
-from meshtailor.meshing.curves import fit_curve
-from meshtailor.meshing.files.script import clean_copy
-from meshtailor.meshing.geo_checks import check_crossings, check_size, is_discrete
+from meshtailor.meshing.files.script import REPEATED_POINT, Script
+from meshtailor.meshing.geo_checks import check_crossings, check_size
+from meshtailor.meshing.geo_model import raw_mesh
 from meshtailor.meshing.gmsh_session import (
     QUIET,
     GmshError,
     gmsh_model,
-    nodes_by_tag,
-    run_script,
     set_options,
-    simplices,
 )
-from meshtailor.meshing.mapping import edge_turning, side_lengths
+from meshtailor.meshing.isolation import Remote
+from meshtailor.meshing.mapping import cell_areas, edge_lengths, edge_turning, side_lengths
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.raw import RawMesh, Tagged, Trace
 from meshtailor.meshing.refine import bisect_edges, without_ears
 from meshtailor.meshing.remesh import remesh
 from meshtailor.meshing.topology import topology
@@ -34,38 +29,76 @@ from meshtailor.meshing.untangle import folded_cells, untangled, with_flips
 
 #: An edge along which its curve turns more than this is halved.
 _SHARPEST_TURN, _MOST_HALVINGS = np.radians(61), 5
-#: A node is on its curve if it is within this share of the curve's extent: OpenCASCADE is no closer.
-_ON_CURVE = 1e-5
+#: The edges to a full turn of a curve, if Gmsh's first mesh is unusable.
+_EDGES_PER_TURN = 24
+#: For each option, the value that asks for quadrilaterals, and the default.
+_QUADRILATERALS = {
+    "Mesh.RecombineAll": (1, 0),
+    "Mesh.SubdivisionAlgorithm": (1, 0),
+    "Mesh.Algorithm": (11, 6),
+}
 
 
 def mesh_script(path: Path, size: float | None) -> TriangleMesh:
     """The mesh of a `.geo` file; see `generate.geo_mesh`."""
-    with tempfile.TemporaryDirectory() as folder:
-        copies: dict[Path, Path] = {}
-        script = clean_copy(path, Path(folder), copies)
-        try:
-            with gmsh_model() as gmsh:
-                run_script(gmsh, script)
-                set_options(gmsh, QUIET)
-                if size is not None and re.search(
-                    r"^\s*Plugin\s*\(", script.read_text("utf-8"), re.MULTILINE
-                ):
-                    raise InputError(f"{path} changes its mesh with a plugin, which mesh.size would undo")
-                mesh = _mesh_model(gmsh, size, str(path))
-        except GmshError as error:
-            message = str(error)
-            for original, copy in copies.items():
-                message = message.replace(str(copy), original.name)
-            raise InputError(f"{path}: Gmsh reports: {message}") from None
-    try:
-        mesh = _following_curves(mesh)
-    except SolveError as error:
-        raise InputError(f"{path}: {error}; check that no curves cross, or ask for a smaller size") from None
-    checks.check_overlap(mesh, str(path))
+    mesh, script = _meshed(path, size, keep_compounds=False)
+    if "compound" in script.left_out:
+        # A compound may lose curves and move interfaces, so its mesh is taken only where it did neither.
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            compound = _meshed(path, size, keep_compounds=True)[0]
+            own, exact = _measures(compound), _measures(mesh)
+            if len(own) == len(exact) and np.allclose(own, exact, rtol=1e-10, atol=0):
+                return compound
     return mesh
 
 
-def _mesh_model(gmsh: Any, size: float | None, source: str) -> TriangleMesh:
+def _measures(mesh: TriangleMesh) -> list[float]:
+    """The length of all boundaries and interfaces, the area, and the measure of each group."""
+    links, areas, lengths = topology(mesh), cell_areas(mesh), edge_lengths(mesh)
+    left, right = np.append(mesh.regions, -1)[links.edge_cells[links.labelled].T]
+    return [
+        lengths[left != right].sum(),
+        areas.sum(),
+        *(areas[np.isin(mesh.regions, list(group.labels))].sum() for group in mesh.region_groups),
+        *(lengths[np.isin(mesh.edge_labels, list(group.labels))].sum() for group in mesh.edge_groups),
+    ]
+
+
+def _meshed(path: Path, size: float | None, keep_compounds: bool) -> tuple[TriangleMesh, Script]:
+    with tempfile.TemporaryDirectory() as folder:
+        script = Script(path, Path(folder), keep_compounds)
+        if size is not None and script.has_plugin:
+            raise InputError(f"{path} changes its mesh with a plugin, which mesh.size would undo")
+        try:
+            with gmsh_model() as gmsh:
+                _run(gmsh, script, str(path))
+                mesh, is_recombined = _mesh_model(gmsh, size, str(path))
+        except GmshError as error:
+            raise InputError(f"{path}: {script.about_originals(str(error))}") from None
+    if is_recombined or "recombination" in script.left_out:
+        warn(f"{path} asks for quadrilaterals, and is meshed with triangles")
+    try:
+        mesh = _following_curves(mesh)
+    except SolveError as error:
+        raise InputError(
+            f"{path}: {error}; check that no curves cross, or ask for a smaller size. Where a curve touches "
+            "another from inside with nearly the same radius, leave a gap"
+        ) from None
+    checks.check_overlap(mesh, str(path))
+    return mesh, script
+
+
+def _run(gmsh: Remote, script: Script, source: str) -> None:
+    log = gmsh.run_script(str(script.path))
+    if errors := [line for line in log if line.startswith("Error")]:
+        raise GmshError(f"Gmsh reports: {' '.join(errors[0].partition(':')[2].split())}")
+    if any(REPEATED_POINT in line for line in log):
+        warn(f"{source}: {REPEATED_POINT}")
+    set_options(gmsh, QUIET)
+
+
+def _mesh_model(gmsh: Remote, size: float | None, source: str) -> tuple[TriangleMesh, bool]:
+    """The mesh, and whether the model asked for quadrilaterals."""
     surfaces, scale = _surfaces(gmsh, source), gmsh.option.getNumber("Mesh.ScalingFactor")
     if not scale > 0:
         raise InputError(f"{source} sets a Mesh.ScalingFactor that is not positive")
@@ -75,14 +108,38 @@ def _mesh_model(gmsh: Any, size: float | None, source: str) -> TriangleMesh:
     if size is not None:
         sizes = {"Mesh.MeshSizeMin": 0, "Mesh.MeshSizeFactor": 1, "Mesh.MeshSizeFromPoints": 0}
         set_options(gmsh, {**sizes, "Mesh.MeshSizeMax": size / scale})
+    is_recombined, subdivides = _without_quadrilaterals(gmsh)
     if is_meshed:
         gmsh.model.mesh.setOrder(1)
     else:
         check_crossings(gmsh, surfaces, source)
         check_size(gmsh, surfaces, size, source)
-        gmsh.model.mesh.clear()
-        gmsh.model.mesh.generate(2)
-    return assemble_triangles(_raw_mesh(gmsh, surfaces, scale, source), source)
+        _generate(gmsh, subdivides)
+    raw = raw_mesh(gmsh, surfaces, scale, source)
+    try:
+        mesh = assemble_triangles(raw, source)
+    except InputError:
+        if is_meshed or not any(trace.curve for trace in raw.traces):
+            raise
+        # Long chords of curves that touch can lie on one another.
+        set_options(gmsh, {"Mesh.MeshSizeFromCurvature": _EDGES_PER_TURN})
+        _generate(gmsh, subdivides)
+        mesh = assemble_triangles(raw_mesh(gmsh, surfaces, scale, source), source)
+    return mesh, is_recombined or raw.quadrilaterals > 0
+
+
+def _without_quadrilaterals(gmsh: Remote) -> tuple[bool, bool]:
+    """Switch off the options that make them. Returns whether any was on, and whether it was subdivision."""
+    found = [name for name, (on, _) in _QUADRILATERALS.items() if gmsh.option.getNumber(name) == on]
+    set_options(gmsh, {name: _QUADRILATERALS[name][1] for name in found})
+    return bool(found), "Mesh.SubdivisionAlgorithm" in found
+
+
+def _generate(gmsh: Remote, subdivides: bool) -> None:
+    gmsh.model.mesh.clear()
+    gmsh.model.mesh.generate(2)
+    if subdivides:
+        gmsh.model.mesh.refine()
 
 
 def _following_curves(mesh: TriangleMesh) -> TriangleMesh:
@@ -99,7 +156,7 @@ def _following_curves(mesh: TriangleMesh) -> TriangleMesh:
     return remesh(mesh, side_lengths(mesh).mean(axis=1), at="cells")
 
 
-def _surfaces(gmsh: Any, source: str) -> list[int]:
+def _surfaces(gmsh: Remote, source: str) -> list[int]:
     """The surfaces that Gmsh itself would save: those in physical groups, if there are any."""
     if gmsh.model.getEntities(3):
         raise InputError(f"{source} is a 3D geometry, with volumes; only plane geometries can be meshed")
@@ -112,80 +169,3 @@ def _surfaces(gmsh: Any, source: str) -> list[int]:
     if left_out := sorted(set(every) - set(named)):
         warn(f"{source}: surfaces {left_out} are in no Physical Surface and are left out, as Gmsh does")
     return named
-
-
-def _raw_mesh(gmsh: Any, surfaces: list[int], scale: float, source: str) -> RawMesh:
-    if any(kind != 2 for tag in surfaces for kind in gmsh.model.mesh.getElementTypes(2, tag)):
-        raise InputError(f"{source} makes quadrilaterals, and only triangles are supported; remove Recombine")
-    blocks = [simplices(gmsh, 2, tag) for tag in surfaces]
-    for tag, block in zip(surfaces, blocks, strict=True):
-        if not len(block):
-            raise InputError(f"{source}: Gmsh made no triangles in surface {tag}; check its curve loops")
-    cells = np.concatenate(blocks)
-    rows = dict(
-        zip(surfaces, np.split(np.arange(len(cells)), np.cumsum([len(b) for b in blocks])), strict=False)
-    )
-    lines = {tag: simplices(gmsh, 1, tag) for _, tag in gmsh.model.getEntities(1)}
-    points, used = scale * nodes_by_tag(gmsh), np.unique(cells)
-    on_mesh = {tag: pairs for tag, pairs in lines.items() if len(pairs) and np.isin(pairs, used).all()}
-    traces = [_trace(gmsh, tag, pairs, points, scale) for tag, pairs in on_mesh.items()]
-    for index, tag in enumerate(on_mesh):
-        if is_discrete(gmsh, tag):
-            traces[index] = _as_crack_face(traces[index], traces, points)
-    if gmsh.model.getPhysicalGroups():
-        regions, curves = _groups(gmsh, 2, rows), _groups(gmsh, 1, lines)
-    else:
-        regions, curves = (
-            [Tagged(tag, None, part) for tag, part in parts.items()] for parts in (rows, on_mesh)
-        )
-    return RawMesh(points, cells, regions, curves, traces=traces)
-
-
-def _as_crack_face(face: Trace, traces: list[Trace], points: Floats) -> Trace:
-    """Give a copy of edges, such as Gmsh's crack plugin makes, the curve of the edges that it lies on."""
-    ends = points[face.pairs]
-    for trace in (trace for trace in traces if trace.curve is not None):
-        own = points[trace.pairs]
-        gaps, rows = KDTree(own.mean(axis=1)).query(ends.mean(axis=1))
-        if gaps.max() <= _ON_CURVE * np.ptp(own, axis=(0, 1)).max():
-            forward = (np.diff(ends, axis=1) * np.diff(own[rows], axis=1)).sum(axis=2) > 0
-            parameters = np.where(forward, trace.parameters[rows], trace.parameters[rows, ::-1])
-            return Trace(face.pairs, parameters, trace.curve)
-    return face
-
-
-def _groups(gmsh: Any, dim: int, members: dict[int, Any]) -> list[Tagged]:
-    groups = []
-    for _, tag in gmsh.model.getPhysicalGroups(dim):
-        entities = gmsh.model.getEntitiesForPhysicalGroup(dim, tag)
-        if parts := [members[entity] for entity in entities if entity in members]:
-            groups.append(Tagged(tag, gmsh.model.getPhysicalName(dim, tag) or None, np.concatenate(parts)))
-    return groups
-
-
-def _trace(gmsh: Any, tag: int, pairs: Ints, points: Floats, scale: float) -> Trace:
-    """The edges of a Gmsh curve, on a polynomial copy of it. Its inner `points` are put on that copy."""
-    polygon = Trace(pairs, np.zeros(pairs.shape), None)
-    if gmsh.model.getType(1, tag) == "Line" or is_discrete(gmsh, tag):
-        return polygon
-    (low,), (high,) = gmsh.model.getParametrizationBounds(1, tag)
-    curve = fit_curve(
-        lambda t: scale * gmsh.model.getValue(1, tag, low + t * (high - low)).reshape(-1, 3)[:, :2]
-    )
-    inner, _, at_inner = gmsh.model.mesh.getNodes(1, tag)
-    if len(curve.coefficients) == 2 == len(curve.breaks) or len(at_inner) != len(inner):
-        return polygon
-    known = np.full(len(points), np.nan)
-    known[inner] = (at_inner - low) / (high - low)
-    parameters = known[pairs]
-    # Each end point takes the end of the curve that it is at; on a closed curve, the one nearer its edge.
-    for row, end in zip(*np.nonzero(np.isnan(parameters)), strict=True):
-        gaps = np.hypot(*(curve(np.array([0.0, 1.0])) - points[pairs[row, end], :2]).T)
-        is_closed = pairs[np.isnan(known[pairs])].min() == pairs[np.isnan(known[pairs])].max()
-        parameters[row, end] = parameters[row, 1 - end] > 0.5 if is_closed else gaps.argmin()
-    nodes = points[pairs, :2]
-    if not np.abs(curve(parameters) - nodes).max() <= _ON_CURVE * np.ptp(nodes, axis=(0, 1)).max():
-        warn(f"the nodes of curve {tag} are not on it, so their polygon is taken as the geometry")
-        return polygon
-    points[inner, :2] = curve(known[inner])
-    return Trace(pairs, parameters, curve)

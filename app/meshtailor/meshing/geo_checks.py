@@ -1,17 +1,12 @@
 """Refusing a Gmsh geometry whose meshing would never end. `source` names the script."""
 
-from typing import Any
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from meshtailor.errors import InputError
 from meshtailor.fields import Floats
-from meshtailor.meshing.gmsh_session import (
-    nodes_by_tag,
-    set_options,
-    simplices,
-)
+from meshtailor.meshing.gmsh_session import curve_points, elements, nodes_by_tag, set_options
+from meshtailor.meshing.isolation import Remote
 from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mapping import angle_between, cross, format_point
 from meshtailor.meshing.outline import UNIT_CELL_AREA, crossings
@@ -24,7 +19,7 @@ _GRAZING = 0.1
 _SEGMENTS = 251
 
 
-def check_crossings(gmsh: Any, surfaces: list[int], source: str) -> None:
+def check_crossings(gmsh: Remote, surfaces: list[int], source: str) -> None:
     """Refuse a surface whose curves pass through each other."""
     for surface in surfaces:
         entities = gmsh.model.getBoundary([(2, surface)], False, False) + gmsh.model.mesh.getEmbedded(
@@ -48,26 +43,25 @@ def check_crossings(gmsh: Any, surfaces: list[int], source: str) -> None:
             )
 
 
-def is_discrete(gmsh: Any, curve: int) -> bool:
+def is_discrete(gmsh: Remote, curve: int) -> bool:
     """Whether a curve is no more than its mesh."""
     return gmsh.model.getType(1, curve) == "Discrete curve"
 
 
-def _polyline(gmsh: Any, curve: int) -> Floats:
-    (low,), (high,) = gmsh.model.getParametrizationBounds(1, curve)
+def _polyline(gmsh: Remote, curve: int) -> Floats:
     count = 2 if gmsh.model.getType(1, curve) == "Line" else _SEGMENTS + 1
-    return gmsh.model.getValue(1, curve, np.linspace(low, high, count)).reshape(-1, 3)[:, :2]
+    return curve_points(gmsh, curve, np.linspace(0, 1, count))
 
 
-def check_size(gmsh: Any, surfaces: list[int], size: float | None, source: str) -> None:
+def check_size(gmsh: Remote, surfaces: list[int], size: float | None, source: str) -> None:
     """Refuse a size that is far too small, before Gmsh starts on it."""
     option = gmsh.option.getNumber
     largest, smallest, factor = (option(f"Mesh.MeshSize{name}") for name in ("Max", "Min", "Factor"))
     at_points = gmsh.model.mesh.getSizes(
         gmsh.model.getBoundary([(2, s) for s in surfaces], False, False, True)
     )
-    if option("Mesh.MeshSizeFromPoints") and len(at_points) and at_points.min() > 0:
-        largest = min(largest, at_points.max())
+    if option("Mesh.MeshSizeFromPoints") and min(at_points, default=0) > 0:
+        largest = min(largest, max(at_points))
     low, high = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
     extent = np.linalg.norm(high - low)
     largest = max(min(largest, extent / 10), smallest) * factor
@@ -81,38 +75,28 @@ def check_size(gmsh: Any, surfaces: list[int], size: float | None, source: str) 
         check_cell_count(_cells_by_fields(gmsh, surfaces, extent), f"the size field in {source}")
 
 
-def _cells_by_fields(gmsh: Any, surfaces: list[int], extent: float) -> float:
+def _cells_by_fields(gmsh: Remote, surfaces: list[int], extent: float) -> float:
     """A low estimate of the number of cells, from the sizes that a coarse trial mesh is asked for."""
     own = {
         name: gmsh.option.getNumber(name) for name in (f"Mesh.MeshSize{x}" for x in ("Min", "Max", "Factor"))
     }
     smallest, _, factor = own.values()
-    asked = []
-
-    def record(dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
-        asked.append((x, y, max(size, smallest) * factor))
-        return _TRIAL_SIZE * extent
-
     set_options(gmsh, dict(zip(own, (0, extent, 1), strict=True)))
-    gmsh.model.mesh.setSizeCallback(record)
-    try:
-        gmsh.model.mesh.generate(2)
-    finally:
-        gmsh.model.mesh.removeSizeCallback()
+    asked = np.array(gmsh.sizes_asked(_TRIAL_SIZE * extent))
     set_options(gmsh, own)
-    corners = nodes_by_tag(gmsh)[np.concatenate([simplices(gmsh, 2, tag) for tag in surfaces]).T, :2]
-    if not asked or not corners.size:
+    corners = nodes_by_tag(gmsh)[np.concatenate([elements(gmsh, 3, tag) for tag in surfaces]).T, :2]
+    if not len(asked) or not corners.size:
         return 0.0
-    samples = np.array(asked)
     probes = np.concatenate([corners, corners.mean(axis=0, keepdims=True)])
-    sizes = samples[KDTree(samples[:, :2]).query(probes)[1], 2].max(axis=0).clip(min=1e-12 * extent)
+    sizes = asked[KDTree(asked[:, :2]).query(probes)[1], 2].max(axis=0)
+    sizes = (sizes.clip(min=smallest) * factor).clip(min=1e-12 * extent)
     areas = np.abs(cross(corners[1] - corners[0], corners[2] - corners[0])) / 2
     return float((areas / sizes**2).sum() / UNIT_CELL_AREA)
 
 
-def _rough_area(gmsh: Any, surface: int) -> float:
+def _rough_area(gmsh: Remote, surface: int) -> float:
     area = 0.0
-    for _, curve in gmsh.model.getBoundary([(2, surface)], combined=False, oriented=True):
+    for _, curve in gmsh.model.getBoundary([(2, surface)], False, True):
         points = _polyline(gmsh, abs(curve))
         area += np.sign(curve) * cross(points[:-1], points[1:]).sum() / 2
     return abs(area)

@@ -1,111 +1,63 @@
-"""A private, silent and repeatable use of the Gmsh library."""
+"""A private, silent and repeatable use of the Gmsh library.
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any
+It runs in a child process, since it keeps macros after `finalize`, resets signal handlers, and can crash.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
 from meshtailor.errors import MeshtailorError
 from meshtailor.fields import Floats, Ints
+from meshtailor.meshing.isolation import CrashError, Remote, isolated
 
 #: Options that win over those of any script.
 QUIET = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2, "General.ExpertMode": 1}
+_LIBRARIES = (
+    ". It needs OpenGL and X libraries even without a display; "
+    "on Debian or Ubuntu: apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1"
+)
 
 
 class GmshError(MeshtailorError):
-    """Gmsh reported an error, which is the message."""
+    """Gmsh reported an error, which is the message, or crashed."""
 
 
 @contextmanager
-def gmsh_model() -> Iterator[Any]:
-    """The gmsh module, with an empty model and default options.
-
-    If the caller has a Gmsh session of their own, its models and options are there again afterwards.
-    """
-    gmsh = _import_gmsh()
-    with ExitStack() as cleanup:
-        if gmsh.isInitialized():
-            cleanup.enter_context(_borrowed(gmsh))
-        else:
-            gmsh.initialize(readConfigFiles=False, interruptible=False)
-            cleanup.callback(gmsh.finalize)
-        set_options(gmsh, QUIET)
-        try:
+def gmsh_model() -> Iterator[Remote]:
+    """The API of `workers.gmsh_calls`, with an empty model and default options."""
+    try:
+        with isolated("gmsh_calls", "Gmsh", _LIBRARIES) as gmsh:
+            set_options(gmsh, QUIET)
             yield gmsh
-        except Exception as error:
-            # Gmsh raises the base class, and nothing else does.
-            if type(error) is not Exception:
-                raise
-            raise GmshError(" ".join(str(error).split())) from None
+    except CrashError as error:
+        raise GmshError(f"Gmsh {error}") from None
+    except Exception as error:
+        # Gmsh raises the base class, and nothing else does.
+        if type(error) is not Exception:
+            raise
+        raise GmshError(f"Gmsh reports: {' '.join(str(error).split())}") from None
 
 
-def _import_gmsh() -> Any:
-    try:
-        import gmsh
-    except OSError as error:
-        raise MeshtailorError(
-            f"Gmsh could not be loaded ({error}). It needs OpenGL and X libraries even without a display; "
-            "on Debian or Ubuntu: apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1"
-        ) from None
-    return gmsh
+def set_options(gmsh: Remote, options: Mapping[str, float]) -> None:
+    gmsh.option.setNumber.each((name, float(value)) for name, value in options.items())
 
 
-@contextmanager
-def _borrowed(gmsh: Any) -> Iterator[None]:
-    current, terminal = gmsh.model.getCurrent(), gmsh.option.getNumber("General.Terminal")
-    views = set(gmsh.view.getTags())
-    with tempfile.TemporaryDirectory() as folder:
-        saved = str(Path(folder, "saved.opt"))
-        set_options(gmsh, {"General.Terminal": 0})
-        gmsh.write(saved)
-        gmsh.option.restoreDefaults()
-        set_options(gmsh, QUIET)
-        gmsh.model.add("meshtailor")
-        try:
-            yield
-        finally:
-            for view in set(gmsh.view.getTags()) - views:
-                gmsh.view.remove(view)
-            gmsh.option.restoreDefaults()
-            set_options(gmsh, {"General.Terminal": 0})
-            gmsh.parser.parse(saved)
-            gmsh.model.remove()
-            gmsh.model.setCurrent(current)
-            set_options(gmsh, {"General.Terminal": terminal})
-
-
-def run_script(gmsh: Any, path: Path) -> None:
-    """Run a script in the current model. Raises GmshError with the first error."""
-    # An exception from inside Gmsh's parser would leave the rest of this script for the next one.
-    set_options(gmsh, {"General.AbortOnError": 0})
-    earlier = len(gmsh.logger.get())
-    gmsh.logger.start()
-    try:
-        gmsh.merge(str(path))
-    finally:
-        errors = [line for line in gmsh.logger.get()[earlier:] if line.startswith("Error")]
-        if not earlier:
-            gmsh.logger.stop()
-        if errors:
-            raise GmshError(" ".join(errors[0].removeprefix("Error").lstrip(": ").split()))
-
-
-def set_options(gmsh: Any, options: dict[str, float] | dict[str, int]) -> None:
-    for name, value in options.items():
-        gmsh.option.setNumber(name, value)
-
-
-def nodes_by_tag(gmsh: Any) -> Floats:
+def nodes_by_tag(gmsh: Remote) -> Floats:
     """The coordinates (tags, 3) of the model's nodes, with NaN for tags that are not in use."""
-    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    points = np.full((int(tags.max(initial=0)) + 1, 3), np.nan)
-    points[tags] = coordinates.reshape(-1, 3)
+    tags, coordinates, _ = gmsh.model.mesh.getNodes(-1, -1, False, False)
+    points = np.full((max(tags, default=0) + 1, 3), np.nan)
+    points[tags] = np.reshape(coordinates, (-1, 3))
     return points
 
 
-def simplices(gmsh: Any, dim: int, entity: int) -> Ints:
-    """The node tags of an entity's two-node lines (dim 1) or three-node triangles (dim 2)."""
-    return gmsh.model.mesh.getElementsByType(dim, entity)[1].astype(np.int64).reshape(-1, dim + 1)
+def elements(gmsh: Remote, corners: int, entity: int) -> Ints:
+    """The node tags of an entity's straight lines, triangles or quadrilaterals, with 2, 3 or 4 corners."""
+    return np.array(gmsh.model.mesh.getElementsByType(corners - 1, entity)[1], np.int64).reshape(-1, corners)
+
+
+def curve_points(gmsh: Remote, curve: int, t: Floats) -> Floats:
+    """Points (n, 2) of a curve, with t from 0 at its start to 1 at its end."""
+    (low,), (high,) = gmsh.model.getParametrizationBounds(1, curve)
+    return np.reshape(gmsh.model.getValue(1, curve, low + t * (high - low)), (-1, 3))[:, :2]

@@ -6,12 +6,12 @@ It sees coordinates scaled to the unit square, so that the unit of length does n
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from meshtailor.fields import Floats, Ints
-from meshtailor.meshing.gmsh_session import GmshError, gmsh_model, nodes_by_tag, set_options, simplices
+from meshtailor.meshing.gmsh_session import GmshError, elements, gmsh_model, nodes_by_tag, set_options
+from meshtailor.meshing.isolation import Remote
 from meshtailor.meshing.mapping import cross, format_point, within_circles
 
 #: The area of an equilateral triangle with sides of 1.
@@ -65,8 +65,10 @@ def triangulate(outline: Outline, size: float | SizeField) -> tuple[Floats, Ints
             _add_size(gmsh, round(min(size / extent, 2.0), _DIGITS), outline, extent)
         gmsh.model.mesh.generate(2)
         nodes = nodes_by_tag(gmsh)[:, :2]
-        given = [gmsh.model.mesh.getNodes(0, tag)[0][0] for tag in range(1, len(opened) + 1)]
-        blocks = [simplices(gmsh, 2, surface) for surface in surfaces.values()]
+        given = [
+            tags[0] for tags, _, _ in gmsh.model.mesh.getNodes.each((0, i + 1) for i in range(len(opened)))
+        ]
+        blocks = [elements(gmsh, 3, surface) for surface in surfaces.values()]
 
     added = np.setdiff1d(np.concatenate(blocks), given).astype(np.int64)
     number = np.zeros(len(nodes), dtype=np.int64)
@@ -116,16 +118,15 @@ def _with_open_cracks(outline: Outline) -> Floats:
     return points
 
 
-def _add_geometry(gmsh: Any, points: Floats, outline: Outline) -> dict[int, int]:
+def _add_geometry(gmsh: Remote, points: Floats, outline: Outline) -> dict[int, int]:
     """Give Gmsh a line of one edge for each segment. Returns the surface of each patch."""
     geo = gmsh.model.geo
-    for tag, (x, y) in enumerate(points.tolist(), 1):
-        geo.addPoint(x, y, 0, tag=tag)
+    geo.addPoint.each((x, y, 0, 0, tag) for tag, (x, y) in enumerate(points.tolist(), 1))
+    lines = geo.addLine.each((a, b, tag) for tag, (a, b) in enumerate((outline.segments + 1).tolist(), 1))
+    geo.mesh.setTransfiniteCurve.each((line, 2) for line in lines)
     rims: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
     embedded = defaultdict(list)
     for line, (a, b, left, right) in enumerate(np.hstack([outline.segments, outline.patches]).tolist(), 1):
-        geo.addLine(a + 1, b + 1, line)
-        geo.mesh.setTransfiniteCurve(line, 2)
         if left == right:
             embedded[left].append(line)
             continue
@@ -164,7 +165,7 @@ def _loops(points: Floats, rim: list[tuple[int, int, int]]) -> list[list[int]]:
     return [loop[:, 2].tolist() for loop in loops]
 
 
-def _add_size(gmsh: Any, size: float, outline: Outline, extent: float) -> None:
+def _add_size(gmsh: Remote, size: float, outline: Outline, extent: float) -> None:
     set_options(gmsh, {"Mesh.MeshSizeMax": size})
     start, end = outline.points[outline.segments.T]
     if np.hypot(*(end - start).T).min() < _SHORT * size * extent:
@@ -177,12 +178,10 @@ def _add_size(gmsh: Any, size: float, outline: Outline, extent: float) -> None:
         set_options(gmsh, {"Mesh.MeshSizeExtendFromBoundary": 0})
 
 
-def _add_size_field(gmsh: Any, size: SizeField, origin: Floats, extent: float) -> None:
+def _add_size_field(gmsh: Remote, size: SizeField, origin: Floats, extent: float) -> None:
     x, y = np.moveaxis((size.corners - origin) / extent, -1, 0)
-    view = gmsh.view.add("sizes")
     table = np.round(np.hstack([x, y, 0 * x, size.sizes / extent]), _DIGITS)
-    gmsh.view.addListData(view, "ST", len(table), table.ravel())
     field = gmsh.model.mesh.field.add("PostView")
-    gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
+    gmsh.model.mesh.field.setNumber(field, "ViewTag", gmsh.add_view(table.tobytes()))
     gmsh.model.mesh.field.setAsBackgroundMesh(field)
     set_options(gmsh, {"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeMax": table[:, 9:].max()})

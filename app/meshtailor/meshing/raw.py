@@ -30,7 +30,8 @@ class RawMesh:
     """Nodes, cells and groups. Cells may turn either way, and nodes may be unused.
 
     A triangle of order p lists its vertices, and then p − 1 nodes along each of its sides 0→1, 1→2
-    and 2→0, as Gmsh, VTK and Abaqus do. The cells of an interval have two nodes.
+    and 2→0, as Gmsh, VTK and Abaqus do. The cells of an interval have two nodes. A reader may
+    give faces for cells, which `faces.triangulated` turns into such triangles.
     """
 
     points: Floats  # (nodes, 1 to 3)
@@ -41,6 +42,8 @@ class RawMesh:
     traces: list[Trace] = field(default_factory=list)
     #: Where along a side its inner nodes are, if they are not equally spaced.
     side_nodes: Floats | None = None
+    #: How many quadrilaterals were split to make the cells.
+    quadrilaterals: int = 0
 
 
 def tagged_by_value(values: Ints, members: Ints, names: Mapping[int, str] | None = None) -> list[Tagged]:

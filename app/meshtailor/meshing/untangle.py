@@ -11,8 +11,9 @@ from meshtailor.meshing.topology import topology
 
 #: The least Jacobian of a sound curved cell, relative to that of its straight version.
 SOUND = 0.05
-#: In a cusp of the geometry the Jacobian vanishes at a vertex, up to this error.
-_CUSP = 1e-6
+#: In a cusp of the geometry the Jacobian vanishes at a vertex, up to this error: OpenCASCADE finds
+#: where curves touch to only about 1e-7 of their size, and the error grows as the cell is refined.
+_CUSP = 1e-2
 _SWEEPS = 6
 _COMPASS = np.array([(np.cos(angle), np.sin(angle)) for angle in np.arange(8) * np.pi / 4])
 

@@ -1,6 +1,6 @@
 """Abaqus input files: flat, or with parts and an assembly.
 
-Sets of triangles and the materials of sections become regions. Surfaces, sets of line elements and
+Sets of plane elements and the materials of sections become regions. Surfaces, sets of line elements and
 sets of nodes along edges become curves. meshio reads neither plane strain elements nor instances.
 """
 
@@ -15,17 +15,20 @@ import numpy as np
 
 from meshtailor.errors import warn
 from meshtailor.fields import Floats, Ints
+from meshtailor.meshing.faces import as_faces
 from meshtailor.meshing.files.elements import (
+    SHAPES,
     FormatError,
     Numbering,
     integers,
+    line_ends,
     parse_numbers,
-    refuse_other_kinds,
+    refuse_volumes,
     stacked,
     truncated,
 )
 from meshtailor.meshing.raw import RawMesh, Tagged
-from meshtailor.meshing.topology import connect
+from meshtailor.meshing.topology import edge_keys
 from meshtailor.text import decode
 
 _SURFACE_ELEMENT = re.compile(r"(?:CPEG?|CPS|CG?AX|[AD]C2D|[AD]CAX|M3D|SFM3D|R3D|STRI|D?S)([34689])")
@@ -51,7 +54,7 @@ class _Model:
     elements: list[tuple[str, Ints]] = field(default_factory=list)
     numbers: dict[tuple[str, str], tuple[Numbering, int]] = field(default_factory=dict)
     sets: dict[tuple[str, str, str], Ints] = field(default_factory=dict)
-    #: By kind of set and then name, the members in all instances. A face is 3 × element + side.
+    #: By kind of set and then name, the members in all instances. A face is 4 × element + side.
     public: dict[str, dict[str, list[Ints]]] = field(
         default_factory=lambda: {"elset": {}, "nset": {}, "surface": {}}
     )
@@ -69,18 +72,19 @@ def read_abaqus(data: bytes, path: Path) -> RawMesh:
         for card in sorted(own, key=lambda card: card.keyword not in ("node", "element", "nset", "elset")):
             _add_sets(model, instance, card)
     raw = _raw_mesh(model)
-    _check_ending(cards, raw, path)
+    used = [rows for kind, rows in model.elements if kind == ("face" if raw.cells.ndim == 3 else "line")]
+    _check_ending(cards, len(raw.points), len(np.unique(np.concatenate([[], *map(np.ravel, used)]))), path)
     return raw
 
 
-def _check_ending(cards: list[_Card], raw: RawMesh, path: Path) -> None:
+def _check_ending(cards: list[_Card], nodes: int, used: int, path: Path) -> None:
     """Nothing marks the end of a flat file, so look for the signs of one that was cut short."""
     keywords = [card.keyword for card in cards]
-    unused = len(raw.points) - len(np.unique(raw.cells))
+    unused = nodes - used
     if "part" in keywords and "instance" not in keywords:
         warn(f"{path} has a part but no instance of it; check that it is not truncated")
-    elif keywords[-1] == "element" and unused > max(_SPARE_NODES * len(raw.points), 3):
-        raise truncated(f"it ends in its elements, and {unused} of {len(raw.points)} nodes are in none")
+    elif keywords[-1] == "element" and unused > max(_SPARE_NODES * nodes, 3):
+        raise truncated(f"it ends in its elements, and {unused} of {nodes} nodes are in none")
     elif keywords[-1] == "element" and (unused or not cards[-1].body.endswith("\n")):
         warn(
             f"{path} ends in its elements, within a line or with nodes unused; check that it is not truncated"
@@ -156,7 +160,7 @@ def _element_table(card: _Card) -> tuple[str, Ints]:
     """The kind of the elements, and rows of their numbers and nodes."""
     name = card.options.get("type", "").upper()
     if surface := _SURFACE_ELEMENT.match(name):
-        kind, nodes = "triangle" if surface[1] in "36" else "quadrilateral", int(surface[1])
+        kind, nodes = "face", int(surface[1])
     elif line := _LINE_ELEMENT.match(name):
         kind, nodes = "line", 3 if "3" in (line[1], line[3]) or line[2] == "2" else 2
     elif solid := re.match(r"[A-Z]*C3D(\d{1,2})", name):
@@ -164,7 +168,9 @@ def _element_table(card: _Card) -> tuple[str, Ints]:
     elif _POINT_ELEMENT.match(name):
         kind, nodes = "point", 1
     else:
-        raise FormatError(f"holds elements of type {name!r}; only plane triangles are supported")
+        raise FormatError(
+            f"holds elements of type {name!r}; only plane triangles and quadrilaterals are read"
+        )
     values = integers(_numbers(card.body, "*Element"))
     if len(values) % (1 + nodes) or not len(values):
         raise FormatError(f"is truncated or damaged: each {name} element needs a number and {nodes} nodes")
@@ -219,8 +225,8 @@ def _add_sets(model: _Model, instance: str, card: _Card) -> None:
         return
     elif card.keyword == "surface" and options.get("type", "element").lower() == "element":
         kind, name = "surface", options.get("name", "")
-        faces = re.findall(r"^(.+),[ \t]*[SE]([123])[ \t,]*$", card.body, re.MULTILINE | re.IGNORECASE)
-        parts = [3 * _members(model, "elset", within, owner) + int(side) - 1 for owner, side in faces]
+        faces = re.findall(r"^(.+),[ \t]*[SE]([1234])[ \t,]*$", card.body, re.MULTILINE | re.IGNORECASE)
+        parts = [4 * _members(model, "elset", within, owner) + int(side) - 1 for owner, side in faces]
         members = np.concatenate([np.zeros(0, dtype=np.int64), *parts])
     else:
         return
@@ -266,13 +272,15 @@ def _members(model: _Model, kind: str, instance: str, body: str, generate: bool 
 
 def _raw_mesh(model: _Model) -> RawMesh:
     kinds = np.repeat([kind for kind, _ in model.elements], [len(rows) for _, rows in model.elements] or 0)
-    refuse_other_kinds(Counter(kinds.tolist()))
-    cells = stacked([rows for kind, rows in model.elements if kind == "triangle"], 3)
-    lines = stacked([rows[:, [0, -1]] for kind, rows in model.elements if kind == "line"], 2)
+    refuse_volumes((kinds == "3D").sum())
+    cells = stacked(
+        [as_faces(rows, *SHAPES[rows.shape[1]]) for kind, rows in model.elements if kind == "face"]
+    )
+    lines = line_ends([rows[:, [0, -1]] for kind, rows in model.elements if kind == "line"])
     raw = RawMesh(np.vstack(model.points), cells if len(cells) else lines)
     if not len(cells):
         return raw
-    is_cell, is_line = kinds == "triangle", kinds == "line"
+    is_cell, is_line = kinds == "face", kinds == "line"
     cell, line = np.cumsum(is_cell) - 1, np.cumsum(is_line) - 1
     elsets, nsets, surfaces = (
         {name: np.concatenate(parts) for name, parts in sets.items()} for sets in model.public.values()
@@ -284,11 +292,12 @@ def _raw_mesh(model: _Model) -> RawMesh:
         if len(chosen := members[is_line[members]])
     }
     for name, faces in surfaces.items():
-        element, side = np.divmod(faces[is_cell[faces // 3]], 3)
-        curves[name] = cells[cell[element, None], (side[:, None] + np.arange(2)) % 3]
+        element, side = np.divmod(faces[is_cell[faces // 4]], 4)
+        pairs = cells[cell[element, None], (side[:, None] + np.arange(2)) % cells.shape[1], 0]
+        curves[name] = pairs[pairs[:, 0] != pairs[:, 1]]
     marked = {}
-    for name, (pairs, nodes) in _along_nodes(cells[:, :3], nsets).items():
-        # Abaqus/CAE gives a set of edges the triangles beside them too, under the same name.
+    for name, (pairs, nodes) in _along_nodes(cells[..., 0], nsets).items():
+        # Abaqus/CAE gives a set of edges the elements beside them too, under the same name.
         regions.pop(name, None)
         if len(pairs):
             curves.setdefault(name, pairs)
@@ -305,14 +314,17 @@ def _raw_mesh(model: _Model) -> RawMesh:
 
 
 def _along_nodes(cells: Ints, nsets: dict[str, Ints]) -> dict[str, tuple[Ints, Ints]]:
-    """For each set of nodes that does not fill triangles, the edges that it runs along, and its nodes."""
-    links, found = connect(cells, cells[:0, :2]), {}
+    """For each set of nodes that does not fill cells, the edges that it runs along, and its nodes."""
+    sides = np.sort(np.stack([cells, np.roll(cells, -1, axis=1)], axis=2).reshape(-1, 2))
+    sides = sides[sides[:, 0] != sides[:, 1]]
+    _, first, count = np.unique(edge_keys(sides), return_index=True, return_counts=True)
+    edges, on_boundary, found = sides[first], count == 1, {}
     for name, nodes in nsets.items():
         inside = np.isin(cells, nodes)
         if np.isin(cells[inside], cells[inside.all(axis=1)]).all():
             continue
-        spanned = np.isin(links.edges, nodes).all(axis=1)
+        spanned = np.isin(edges, nodes).all(axis=1)
         # An edge that cuts a corner joins two nodes of the set, but is no part of it.
-        on_rim = np.isin(links.edges, links.edges[spanned & links.on_boundary]).all(axis=1)
-        found[name] = links.edges[spanned & (links.on_boundary | ~on_rim)], nodes
+        on_rim = np.isin(edges, edges[spanned & on_boundary]).all(axis=1)
+        found[name] = edges[spanned & (on_boundary | ~on_rim)], nodes
     return found

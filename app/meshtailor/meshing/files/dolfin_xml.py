@@ -12,7 +12,7 @@ from meshtailor.meshing.files.elements import (
     Numbering,
     integers,
     parse_numbers,
-    refuse_other_kinds,
+    refuse_volumes,
 )
 from meshtailor.meshing.files.markup import parse_xml
 from meshtailor.meshing.files.tags import line_groups
@@ -29,12 +29,20 @@ def read_dolfin_xml(data: bytes, path: Path) -> RawMesh:
     if mesh is None or vertices is None or cells is None:
         raise FormatError("holds no <mesh> with <vertices> and <cells>")
     kinds = Counter(cell.tag for cell in cells)
-    refuse_other_kinds(kinds + Counter({"3D": kinds["tetrahedron"] + kinds["hexahedron"]}))
+    refuse_volumes(kinds["tetrahedron"] + kinds["hexahedron"])
+    is_quadrilateral = bool(kinds["quadrilateral"])
     points = _table(vertices, ["index", *"xyz"[: {"1": 1, "3": 3}.get(mesh.get("dim", ""), 2)]])
-    corners = integers(_table(cells, ["index", "v0", "v1"] + ([] if kinds["interval"] else ["v2"])))
+    corners = integers(
+        _table(cells, ["index", "v0", "v1", "v2", "v3"][: 3 if kinds["interval"] else 4 + is_quadrilateral])
+    )
     raw = RawMesh(points[:, 1:], Numbering(integers(points[:, 0]), "vertex")(corners[:, 1:]))
     if kinds["interval"]:
         return raw
+    # DOLFIN numbers the sides of a triangle after sorting its vertices.
+    ordered, sides = np.take_along_axis(raw.cells, np.argsort(corners[:, 1:]), axis=1), SIDES
+    if is_quadrilateral:  # its vertices go row by row, not round it
+        ordered, sides = raw.cells, np.array([[0, 1], [2, 3], [0, 2], [1, 3]])
+        raw.cells = raw.cells[:, [0, 1, 3, 2], None]
     for markers in mesh.iterfind("domains/mesh_value_collection"):
         table = _table(markers, ["cell_index", "local_entity", "value"])
         numbers, side, tags = integers(table[~(table[:, 2] >= _UNSET)]).T
@@ -42,11 +50,9 @@ def read_dolfin_xml(data: bytes, path: Path) -> RawMesh:
         if markers.get("dim") == "2":
             raw.regions = tagged_by_value(tags, cell)
         elif markers.get("dim") == "1":
-            if not np.isin(side, [0, 1, 2]).all():
-                raise FormatError("is damaged: a local_entity is not 0, 1 or 2")
-            # DOLFIN numbers the sides of a cell after sorting its vertices.
-            ordered = np.take_along_axis(raw.cells, np.argsort(corners[:, 1:]), axis=1)
-            raw.curves = line_groups(tags, ordered[cell[:, None], SIDES[side]])
+            if not np.isin(side, range(len(sides))).all():
+                raise FormatError("is damaged: a local_entity is no side of its cell")
+            raw.curves = line_groups(tags, ordered[cell[:, None], sides[side]])
     return raw
 
 

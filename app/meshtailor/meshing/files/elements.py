@@ -1,13 +1,16 @@
 """What the readers of all formats share: kinds of element, node numbers, and streams of numbers."""
 
 import warnings
-from collections import Counter
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from meshtailor.fields import Floats, Ints
+from meshtailor.meshing.faces import joined
 
+#: The corners and the order of a face of order 1 or 2, by its number of nodes.
+SHAPES = {3: (3, 1), 4: (4, 1), 6: (3, 2), 8: (4, 2), 9: (4, 2)}
 #: The largest integer that a double holds exactly.
 _LARGEST_INTEGER = 2**53
 
@@ -20,21 +23,22 @@ def truncated(what: str) -> FormatError:
     return FormatError(f"is truncated: {what}")
 
 
-def refuse_other_kinds(counts: Counter[str]) -> None:
-    """Refuse a mesh by its counts of "3D" and "quadrilateral" cells."""
-    if counts["3D"]:
-        raise FormatError(
-            f"is a 3D mesh, with {counts['3D']} volume cells; only plane triangles are supported"
-        )
-    if counts["quadrilateral"]:
-        raise FormatError(f"holds {counts['quadrilateral']} quadrilaterals; only triangles are supported")
+def refuse_volumes(count: int) -> None:
+    if count:
+        raise FormatError(f"is a 3D mesh, with {count} volume cells; only plane meshes are supported")
 
 
-def stacked(blocks: list[Ints], width: int) -> Ints:
-    """Blocks of elements as one array, which is `width` wide if there are none."""
-    if len({block.shape[1] for block in blocks}) > 1:
-        raise FormatError("mixes triangles of different orders")
-    return np.concatenate(blocks) if blocks else np.zeros((0, width), dtype=np.int64)
+def stacked(blocks: list[Ints]) -> Ints:
+    """Blocks of faces as one array."""
+    blocks = [block for block in blocks if len(block)] or [np.zeros((0, 3, 1), dtype=np.int64)]
+    if len({block.shape[2] for block in blocks}) > 1:
+        raise FormatError("mixes cells of different orders")
+    return joined(blocks)
+
+
+def line_ends(blocks: list[Ints]) -> Ints:
+    """The first two nodes of the lines in all blocks."""
+    return np.vstack([np.zeros((0, 2), dtype=np.int64), *(block[:, :2] for block in blocks)])
 
 
 class Numbering:
@@ -94,21 +98,20 @@ class Numbers:
         self.values, self.what, self.position = parse_numbers(text, what), what, 0
 
     def left(self, kind: str) -> int:
-        return len(self.values) - self.position
+        return (len(self.values) - self.position) // len(kind.split())
 
     def peek(self, kind: str, count: int) -> np.ndarray:
-        """The next numbers. `kind` is "int", "size" or "float", which differ in binary files."""
+        """The next numbers. `kind` is "int", "size", "float", or several of these words for a record."""
         self._require(kind, count)
-        return self.values[self.position : self.position + count]
+        return self.values[self.position : self.position + count * len(kind.split())]
 
     def skip(self, kind: str, count: int) -> None:
-        self._require(kind, count)
-        self.position += count
+        self.position += len(self.peek(kind, count))
 
     def take(self, kind: str, count: int) -> Any:
         values = self.peek(kind, count)
         self.skip(kind, count)
-        return values.astype(float) if kind == "float" else integers(values)
+        return values.astype(float) if "float" in kind else integers(values)
 
     def count(self, kind: str = "size") -> int:
         """A number of items to come."""
@@ -128,16 +131,20 @@ class Numbers:
 class BinaryNumbers(Numbers):
     """The same from bytes, with `types` giving the NumPy type of each kind."""
 
-    def __init__(self, data: memoryview, what: str, types: dict[str, np.dtype]) -> None:
+    def __init__(self, data: memoryview, what: str, types: dict[str, str]) -> None:
         self.data, self.what, self.types, self.position = data, what, types, 0
 
     def left(self, kind: str) -> int:
-        return (len(self.data) - self.position) // self.types[kind].itemsize
+        return (len(self.data) - self.position) // self._type(kind).itemsize
 
     def peek(self, kind: str, count: int) -> np.ndarray:
         self._require(kind, count)
-        return np.frombuffer(self.data, self.types[kind], count, self.position)
+        values = np.frombuffer(self.data, self._type(kind), count, self.position)
+        return structured_to_unstructured(values, np.dtype(float)).ravel() if values.dtype.names else values
 
     def skip(self, kind: str, count: int) -> None:
         self._require(kind, count)
-        self.position += count * self.types[kind].itemsize
+        self.position += count * self._type(kind).itemsize
+
+    def _type(self, kind: str) -> np.dtype:
+        return np.dtype(",".join(self.types[word] for word in kind.split()))

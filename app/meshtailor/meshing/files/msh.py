@@ -1,10 +1,11 @@
-"""Gmsh meshes, in formats 2.2 and 4.1, as text or binary.
+"""Gmsh meshes, in formats 2.0 to 2.2, 4.0 and 4.1, as text or binary.
 
 The Gmsh library is not used here: it runs as a script any file that it does not recognise.
+meshio loses overlapping groups, and fails on parametric nodes and on elements in no group.
 """
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,13 +14,15 @@ import numpy as np
 
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.curves import PolynomialCurve
+from meshtailor.meshing.faces import as_faces
 from meshtailor.meshing.files.elements import (
     BinaryNumbers,
     FormatError,
     Numbering,
     Numbers,
     integers,
-    refuse_other_kinds,
+    line_ends,
+    refuse_volumes,
     stacked,
     truncated,
 )
@@ -30,34 +33,44 @@ from meshtailor.text import decode
 #: Our own section, which other programs skip: the exact curves, and interior lines in no group.
 GEOMETRY_SECTION = "MeshtailorGeometry"
 
-#: The kind and the number of nodes of each element type.
-_TYPES = {
-    number: (kind, nodes)
-    for kind, types in {
-        "point": {15: 1},
-        "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11},
-        "triangle": {2: 3, 9: 6, 21: 10, 23: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55, 46: 66},
-        "hollow triangle": {20: 9, 22: 12, 24: 15},
-        "quadrilateral": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12},
-        "3D": {
-            4: 4,
-            5: 8,
-            6: 6,
-            7: 5,
-            11: 10,
-            12: 27,
-            13: 18,
-            14: 14,
-            17: 20,
-            18: 15,
-            19: 13,
-            29: 20,
-            30: 35,
-            92: 64,
-        },
-    }.items()
-    for number, nodes in types.items()
+#: The element types of each order from 1, by their corners and whether they have nodes inside.
+_BY_ORDER = {
+    (2, True): (1, 8, 26, 27, 28, 62, 63, 64, 65, 66),
+    (3, True): (2, 9, 21, 23, 25, 42, 43, 44, 45, 46),
+    (3, False): (2, 9, 20, 22, 24, 52, 53, 54, 55, 56),
+    (4, True): (3, 10, 36, 37, 38, 47, 48, 49, 50, 51),
+    (4, False): (3, 16, 39, 40, 41, 57, 58, 59, 60, 61),
 }
+_VOLUME_NODES = {
+    4: 4,
+    5: 8,
+    6: 6,
+    7: 5,
+    11: 10,
+    12: 27,
+    13: 18,
+    14: 14,
+    17: 20,
+    18: 15,
+    19: 13,
+    29: 20,
+    30: 35,
+    92: 64,
+}
+#: The corners, order and nodes of each element type. A volume counts as having no corners.
+_TYPES = (
+    {15: (1, 1, 1)}
+    | {number: (0, 0, nodes) for number, nodes in _VOLUME_NODES.items()}
+    | {
+        number: (
+            corners,
+            p,
+            {2: p + 1, 3: (p + 1) * (p + 2) // 2, 4: (p + 1) ** 2}[corners] if is_full else corners * p,
+        )
+        for (corners, is_full), numbers in _BY_ORDER.items()
+        for p, number in enumerate(numbers, 1)
+    }
+)
 _BINARY_HEADER = re.compile(rb"\$MeshFormat\s+\S+[ \t]+1[ \t]+[48]\r?\n(\x01\0\0\0|\0\0\0\x01)")
 _SECTION_START = re.compile(rb"\s*\$(\w+)[ \t]*\r?\n")
 #: A stored curve is believed if it passes this near the nodes, relative to the mesh.
@@ -76,10 +89,10 @@ def read_msh(data: bytes, path: Path) -> RawMesh:
     binary = _BINARY_HEADER.search(data, 0, 4096)
     data = data if binary else decode(data)[0].encode()
     if not re.match(rb"\s*\$(MeshFormat|Comments)", data):
-        raise FormatError("is not a Gmsh mesh in format 2.2 or 4.1: it does not start with $MeshFormat")
+        raise FormatError("is not a Gmsh mesh: it does not start with $MeshFormat")
     sections = _sections(data)
     version, _, width = [*bytes(sections["MeshFormat"][:40]).decode("latin-1").split(), "", "", ""][:3]
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+    if version not in ("2", "2.0", "2.1", "2.2", "4", "4.0", "4.1"):
         raise FormatError(f"has the Gmsh format {version!r}; save it in format 4.1 or 2.2")
 
     def numbers(name: str, skip: int = 0) -> Numbers:
@@ -87,7 +100,7 @@ def read_msh(data: bytes, path: Path) -> RawMesh:
             return Numbers(bytes(sections[name]), f"${name}")
         order = "<" if binary[1][0] else ">"
         codes = {"int": "i4", "size": "i4" if width == "4" else "i8", "float": "f8"}
-        types = {kind: np.dtype(order + code) for kind, code in codes.items()}
+        types = {kind: order + code for kind, code in codes.items()}
         return BinaryNumbers(sections[name][skip:], f"${name}", types)
 
     def counted(name: str) -> tuple[int, Numbers]:
@@ -98,15 +111,21 @@ def read_msh(data: bytes, path: Path) -> RawMesh:
         stream.skip("int", 0 if binary else 1)
         return int(line[1]), stream
 
-    if version == "4.1":
+    if version.startswith("4"):
         physical: dict[tuple[int, int], tuple[int, ...]] = {}
+        is_old = version != "4.1"
         for name in sections.keys() & {"Entities", "PartitionedEntities"}:
-            physical |= _entities(numbers(name), partitioned=name != "Entities")
-        (nodes, points), blocks = _nodes4(numbers("Nodes")), list(_elements4(numbers("Elements"), physical))
+            physical |= _entities(numbers(name), name != "Entities", is_old)
+        nodes, blocks = (
+            _nodes4(numbers("Nodes"), is_old),
+            list(_elements4(numbers("Elements"), physical, is_old)),
+        )
     else:
-        (nodes, points), blocks = _nodes2(*counted("Nodes")), list(_elements2(*counted("Elements")))
-    position = Numbering(nodes, "node")
-    raw = _raw_mesh(points, position, blocks, _names(sections.get("PhysicalNames")), repeats=version != "4.1")
+        name = "Nodes" if "Nodes" in sections else "ParametricNodes"
+        nodes, blocks = _nodes2(*counted(name), name != "Nodes"), list(_elements2(*counted("Elements")))
+    table = np.vstack([np.zeros((0, 4)), *nodes])
+    position, points = Numbering(integers(table[:, 0]), "node"), table[:, 1:]
+    raw = _raw_mesh(points, position, blocks, _names(sections.get("PhysicalNames")), repeats=version < "4")
     if GEOMETRY_SECTION in sections:
         raw.traces = list(
             _traces(Numbers(bytes(sections[GEOMETRY_SECTION]), GEOMETRY_SECTION), points, position)
@@ -127,7 +146,7 @@ def _sections(data: bytes) -> dict[str, memoryview]:
     if rest := data[position:].strip(b" \t\r\n\x1a\0"):
         raise FormatError(f"is truncated or damaged: {rest[:20].decode('latin-1')!r} is outside any section")
     for name in ("MeshFormat", "Nodes", "Elements"):
-        if name not in sections:
+        if name not in sections and f"Parametric{name}" not in sections:
             raise truncated(f"it has no ${name}")
     return sections
 
@@ -136,8 +155,11 @@ def _names(section: memoryview | None) -> dict[tuple[int, int], str]:
     if section is None:
         return {}
     lines = [line for line in decode(bytes(section))[0].split("\n") if line.strip()]
-    entries = [re.fullmatch(r'\s*(\d)\s+(-?\d{1,18})\s+"?(.*?)"?\s*', line) for line in lines[1:]]
-    names = {(int(entry[1]), abs(int(entry[2]))): entry[3] for entry in entries if entry}
+    # Format 2.0 gives no dimension, so a name goes to the groups of that tag in all of them.
+    entries = [re.fullmatch(r'\s*(?:(\d)\s+)?(-?\d{1,18})\s+"?(.*?)"?\s*', line) for line in lines[1:]]
+    names = {
+        (int(dim), abs(int(entry[2]))): entry[3] for entry in entries if entry for dim in entry[1] or "012"
+    }
     if not lines or lines[0].strip() != str(len(entries)) or not all(entries):
         raise FormatError(
             'is damaged: $PhysicalNames needs a count, and as many lines of: dimension tag "name"'
@@ -145,13 +167,15 @@ def _names(section: memoryview | None) -> dict[tuple[int, int], str]:
     return names
 
 
-def _element_type(number: int) -> tuple[str, int]:
+def _node_count(number: int) -> int:
     if number not in _TYPES:
-        raise FormatError(f"holds elements of Gmsh type {number}; only plane triangles are supported")
-    return _TYPES[number]
+        raise FormatError(
+            f"holds elements of Gmsh type {number}; only plane triangles and quadrilaterals are read"
+        )
+    return _TYPES[number][2]
 
 
-def _entities(stream: Numbers, partitioned: bool) -> dict[tuple[int, int], tuple[int, ...]]:
+def _entities(stream: Numbers, partitioned: bool, is_old: bool) -> dict[tuple[int, int], tuple[int, ...]]:
     """The physical tags of each entity, by its dimension and tag."""
     if partitioned:
         stream.skip("size", 1)
@@ -163,7 +187,7 @@ def _entities(stream: Numbers, partitioned: bool) -> dict[tuple[int, int], tuple
             if partitioned:
                 parent_dim = stream.take("int", 2)[0]
                 stream.skip("int", stream.count())
-            stream.skip("float", 6 if dim else 3)
+            stream.skip("float", 6 if dim or is_old else 3)
             tags = tuple(np.unique(np.abs(stream.take("int", stream.count()))).tolist())
             # A cut between partitions carries the tags of the surface that it runs through.
             physical[dim, tag] = tags if parent_dim == dim else ()
@@ -172,42 +196,49 @@ def _entities(stream: Numbers, partitioned: bool) -> dict[tuple[int, int], tuple
     return physical
 
 
-def _nodes4(stream: Numbers) -> tuple[Ints, Floats]:
+def _blocks4(stream: Numbers, is_old: bool) -> Iterator[tuple[int, int, int, int]]:
+    """The header of each block: dimension, entity, type and count. `is_old` means format 4.0."""
     blocks = stream.count()
-    stream.skip("size", 3)
-    numbers, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
+    stream.skip("size", 1 if is_old else 3)
     for _ in range(blocks):
-        dim, _, parametric = stream.take("int", 3).tolist()
-        count, width = stream.count(), 3 + (min(max(dim, 0), 3) if parametric else 0)
-        numbers.append(stream.take("size", count))
-        points.append(stream.take("float", count * width).reshape(count, width)[:, :3])
-    stream.finish()
-    return np.concatenate(numbers), np.concatenate(points)
-
-
-def _elements4(stream: Numbers, physical: dict[tuple[int, int], tuple[int, ...]]) -> Iterator[_Block]:
-    blocks = stream.count()
-    stream.skip("size", 3)
-    for _ in range(blocks):
-        dim, entity, kind = stream.take("int", 3).tolist()
-        count, width = stream.count(), 1 + _element_type(kind)[1]
-        yield _Block(
-            kind, stream.take("size", count * width).reshape(count, width), physical.get((dim, entity), ())
-        )
+        first, second, kind = stream.take("int", 3).tolist()
+        dim, entity = (second, first) if is_old else (first, second)
+        yield dim, entity, kind, stream.count()
     stream.finish()
 
 
-def _nodes2(count: int, stream: Numbers) -> tuple[Ints, Floats]:
-    if isinstance(stream, BinaryNumbers):
-        stream.types["node"] = np.dtype([("number", stream.types["int"]), ("x", stream.types["float"], 3)])
-        records = stream.peek("node", count)
-        stream.skip("node", count)
-        numbers, points = records["number"], records["x"].astype(float)
-    else:
-        table = stream.take("float", 4 * count).reshape(count, 4)
-        numbers, points = table[:, 0], table[:, 1:]
+def _nodes4(stream: Numbers, is_old: bool) -> Iterator[Floats]:
+    """Rows of number, x, y and z."""
+    for dim, _, parametric, count in _blocks4(stream, is_old):
+        width = 3 + (min(max(dim, 0), 3) if parametric else 0)
+        if is_old:
+            yield stream.take("int" + " float" * width, count).reshape(count, 1 + width)[:, :4]
+        else:
+            numbers = stream.take("size", count)
+            yield np.column_stack([numbers, stream.take("float", count * width).reshape(count, width)[:, :3]])
+
+
+def _elements4(
+    stream: Numbers, physical: dict[tuple[int, int], tuple[int, ...]], is_old: bool
+) -> Iterator[_Block]:
+    for dim, entity, kind, count in _blocks4(stream, is_old):
+        width = 1 + _node_count(kind)
+        rows = stream.take("int" if is_old else "size", count * width).reshape(count, width)
+        yield _Block(kind, rows, physical.get((dim, entity), ()))
+
+
+def _nodes2(count: int, stream: Numbers, parametric: bool) -> Iterator[Floats]:
+    """Rows of number, x, y and z. A parametric node goes on with a dimension, an entity and parameters."""
+    while count:
+        record, run = "int float float float", count
+        if parametric:
+            dim = stream.peek(f"{record} int", 1)[-1]
+            record += " int int" + " float" * {1: 1, 2: 2}.get(dim, 0)
+            ahead = stream.peek(record, max(min(count, stream.left(record), 1000), 1))
+            run = int(np.append(ahead[4 :: len(record.split())] != dim, True)[1:].argmax()) + 1
+        yield stream.take(record, run).reshape(run, -1)[:, :4]
+        count -= run
     stream.finish()
-    return integers(numbers), points
 
 
 def _elements2(count: int, stream: Numbers) -> Iterator[_Block]:
@@ -226,13 +257,13 @@ def _elements2(count: int, stream: Numbers) -> Iterator[_Block]:
 def _text_run(stream: Numbers) -> tuple[int, int, Ints]:
     """The type and tag count of the next elements that share them, and their numbers, tags and nodes."""
     _, kind, tags = integers(stream.peek("int", 3)).tolist()
-    rows = _alike(stream, tags, 3 + tags + _element_type(kind)[1], slice(1, 3))
+    rows = _alike(stream, tags, 3 + tags + _node_count(kind), slice(1, 3))
     return kind, tags, np.delete(rows, [1, 2], axis=1)
 
 
 def _binary_run(stream: Numbers) -> tuple[int, int, Ints]:
     kind, count, tags = stream.peek("int", 3).tolist()
-    width = 1 + tags + _element_type(kind)[1]
+    width = 1 + tags + _node_count(kind)
     # Gmsh gives each element a header of its own, and other programs one to a block.
     rows = _alike(stream, min(count, tags), 3 + count * width, slice(0, 3))
     return kind, tags, rows[:, 3:].reshape(-1, width)
@@ -259,23 +290,20 @@ def _raw_mesh(
     repeats: bool,
 ) -> RawMesh:
     """Join the blocks. With `repeats`, an element is listed again for each further group that it is in."""
-    counts: Counter[str] = Counter()
-    for block in blocks:
-        counts[_TYPES[block.type][0]] += len(block.rows)
-    refuse_other_kinds(counts)
+    refuse_volumes(sum(len(block.rows) for block in blocks if not _TYPES[block.type][0]))
     members: list[dict[int, list[Ints]]] = [defaultdict(list) for _ in range(3)]
-    lines, triangles, listed = [], [], 0
+    lines, faces, numbers, listed = [], [], [], 0
     for block in blocks:
-        kind, nodes = _TYPES[block.type]
-        if kind == "point":
+        corners, order, _ = _TYPES[block.type]
+        if corners < 2:
             dim, these = 0, position(block.rows[:, 1])
-        elif kind == "line":
+        elif corners == 2:
             dim, these = 1, position(block.rows[:, 1:3])
             lines.append(these)
         else:
-            on_sides = nodes if kind == "hollow triangle" else 3 * (int(np.sqrt(2 * nodes)) - 1)
             dim, these = 2, listed + np.arange(len(block.rows))
-            triangles.append(block.rows[:, : 1 + on_sides])
+            faces.append(as_faces(block.rows[:, 1:], corners, order))
+            numbers.append(block.rows[:, 0])
             listed += len(these)
         for tag in block.tags:
             members[dim][tag].append(these)
@@ -287,28 +315,28 @@ def _raw_mesh(
         for dim, found in enumerate(members)
     )
     if not listed:
-        return RawMesh(points, stacked(lines, 3), marked_points=marked)
-    rows = stacked(triangles, 4)
-    kept, cell = _distinct(rows, regions if repeats else [])
+        return RawMesh(points, line_ends(lines), marked_points=marked)
+    cells = stacked(faces)
+    kept, cell = _distinct(cells[..., 0], np.concatenate(numbers), regions if repeats else [])
     regions = [group._replace(members=cell[group.members]) for group in regions]
-    return RawMesh(points, position(rows[kept, 1:]), regions, curves, marked)
+    return RawMesh(points, position(cells[kept]), regions, curves, marked)
 
 
-def _distinct(rows: Ints, groups: list[Tagged]) -> tuple[Ints, Ints]:
+def _distinct(rows: Ints, numbers: Ints, groups: list[Tagged]) -> tuple[Ints, Ints]:
     """The rows to keep, in the order of their numbers, and the place among those of every row.
 
-    Rows with the same nodes in different `groups` are one triangle.
+    Rows with the same nodes in different `groups` are one cell.
     """
     original = np.arange(len(rows))
     if len(groups) > 1:
-        vertices = np.sort(rows[:, 1:4])
+        vertices = np.sort(rows)
         order = np.lexsort(vertices.T)
         is_new = np.append(True, np.diff(vertices[order], axis=0).any(axis=1))
         original[order] = order[is_new][np.cumsum(is_new) - 1]
         if any(len(np.unique(original[group.members])) < len(group.members) for group in groups):
-            raise FormatError("has duplicate triangles within one physical group")
+            raise FormatError("has duplicate cells within one physical group")
     kept = np.flatnonzero(original == np.arange(len(rows)))
-    kept = kept[np.argsort(rows[kept, 0], kind="stable")]
+    kept = kept[np.argsort(numbers[kept], kind="stable")]
     place = np.empty(len(rows), dtype=np.int64)
     place[kept] = np.arange(len(kept))
     return kept, place[original]

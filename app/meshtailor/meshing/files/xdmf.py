@@ -1,4 +1,4 @@
-"""XDMF, with its data inline or in HDF5.
+"""XDMF, with its data inline, in HDF5 or in raw binary files.
 
 meshio reads only files with one grid, and DOLFINx writes a further grid for each set of tags.
 """
@@ -8,7 +8,6 @@ import math
 import os
 import re
 import sys
-from collections import Counter
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -16,14 +15,18 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from meshtailor.fields import Floats, Ints
+from meshtailor.meshing.faces import as_faces, joined
 from meshtailor.meshing.files.elements import (
+    SHAPES,
     FormatError,
     integers,
+    line_ends,
     parse_numbers,
-    refuse_other_kinds,
+    refuse_volumes,
     stacked,
 )
 from meshtailor.meshing.files.markup import parse_xml
+from meshtailor.meshing.files.source import file_bytes
 from meshtailor.meshing.files.tags import line_groups, tag_array
 from meshtailor.meshing.limits import MAX_FILE_BYTES
 from meshtailor.meshing.raw import RawMesh, tagged_by_value
@@ -33,12 +36,12 @@ _TOPOLOGIES = {
     "polyvertex": ("point", 1),
     "polyline": ("line", 2),
     "edge_3": ("line", 3),
-    "triangle": ("triangle", 3),
-    "triangle_6": ("triangle", 6),
-    "tri_6": ("triangle", 6),
-    "quadrilateral": ("quadrilateral", 4),
-    "quadrilateral_8": ("quadrilateral", 8),
-    "quadrilateral_9": ("quadrilateral", 9),
+    "triangle": ("face", 3),
+    "triangle_6": ("face", 6),
+    "tri_6": ("face", 6),
+    "quadrilateral": ("face", 4),
+    "quadrilateral_8": ("face", 8),
+    "quadrilateral_9": ("face", 9),
     "tetrahedron": ("3D", 4),
     "tetrahedron_10": ("3D", 10),
     "pyramid": ("3D", 5),
@@ -46,6 +49,7 @@ _TOPOLOGIES = {
     "hexahedron": ("3D", 8),
 }
 _CODES = dict(zip((1, 2, 34, 4, 36, 36, 5, 37, 35, 6, 38, 7, 8, 9), _TOPOLOGIES.values(), strict=True))
+_BINARY_TYPES = ("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")
 
 
 def read_xdmf(data: bytes, path: Path) -> RawMesh:
@@ -59,13 +63,13 @@ def read_xdmf(data: bytes, path: Path) -> RawMesh:
     if any(not np.array_equal(geometries[0], other, equal_nan=True) for other in geometries[1:]):
         raise FormatError("holds several meshes; put the one to use in a file of its own")
     parts = [_elements(grid, path) for grid in grids]
-    triangles = [part["triangle"] for part in parts if len(part["triangle"][0])]
-    if not triangles:
+    faces = [part["face"] for part in parts if len(part["face"][0])]
+    if not faces:
         return RawMesh(geometries[0], parts[0]["line"][0])
-    raw = RawMesh(geometries[0], triangles[0][0])
+    raw = RawMesh(geometries[0], faces[0][0])
     names = _names(root)
-    for cells, tags in triangles:
-        rows = _rows_among(cells, raw.cells)
+    for cells, tags in faces:
+        rows = _rows_among(cells[..., 0], raw.cells[..., 0])
         if tags is not None and tags.any() and not raw.regions:
             raw.regions = tagged_by_value(tags, rows, names[2])
     for pairs, tags in (part["line"] for part in parts):
@@ -91,18 +95,18 @@ def _points(geometry: Element, path: Path) -> Floats:
 
 
 def _elements(grid: Element, path: Path) -> dict[str, tuple[Ints, Ints | None]]:
-    """The lines and the triangles of a grid, each with their tags if there are any."""
+    """The lines and the faces of a grid, each with their tags if there are any."""
     topology = next(grid.iterfind("Topology"))
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     if name != "mixed" and name not in _TOPOLOGIES:
-        raise FormatError(f"has the TopologyType {name!r}; only plane triangles are supported")
+        raise FormatError(f"has the TopologyType {name!r}; only plane triangles and quadrilaterals are read")
     numbers = integers(_values(topology, path))
     if name == "mixed":
         blocks = _unmixed(numbers.ravel())
     else:
         blocks = [(_TOPOLOGIES[name][0], _reshaped(numbers, _TOPOLOGIES[name][1]))]
     kinds = np.repeat([kind for kind, _ in blocks], [len(rows) for _, rows in blocks])
-    refuse_other_kinds(Counter({kind: int((kinds == kind).sum()) for kind in ("3D", "quadrilateral")}))
+    refuse_volumes((kinds == "3D").sum())
     if topology.get("NumberOfElements", str(len(kinds))).strip() != str(len(kinds)):
         raise FormatError("is truncated or damaged: a Topology does not hold its NumberOfElements")
     arrays = {
@@ -112,8 +116,8 @@ def _elements(grid: Element, path: Path) -> dict[str, tuple[Ints, Ints | None]]:
     if tags is not None and len(tags) != len(kinds):
         raise FormatError("is damaged: its tags are not one for each cell")
     elements = {
-        "line": stacked([rows[:, :2] for kind, rows in blocks if kind == "line"], 2),
-        "triangle": stacked([rows for kind, rows in blocks if kind == "triangle"], 3),
+        "line": line_ends([rows for kind, rows in blocks if kind == "line"]),
+        "face": stacked([as_faces(rows, *SHAPES[rows.shape[1]]) for kind, rows in blocks if kind == "face"]),
     }
     return {kind: (rows, None if tags is None else tags[kinds == kind]) for kind, rows in elements.items()}
 
@@ -124,7 +128,9 @@ def _unmixed(numbers: Ints) -> list[tuple[str, Ints]]:
     values, at = numbers.tolist(), 0
     while at < len(values):
         if (code := values[at]) not in _CODES:
-            raise FormatError(f"holds cells of XDMF type {code}; only plane triangles are supported")
+            raise FormatError(
+                f"holds cells of XDMF type {code}; only plane triangles and quadrilaterals are read"
+            )
         # Points and lines also state their number of nodes.
         start = at + (2 if code <= 2 else 1)
         at = start + _CODES[code][1]
@@ -137,10 +143,10 @@ def _unmixed(numbers: Ints) -> list[tuple[str, Ints]]:
 
 
 def _rows_among(some: Ints, cells: Ints) -> Ints:
-    """Where in `cells` each of `some` triangles is."""
+    """Where in `cells` each of `some` is, both given by their corners."""
     if np.array_equal(some, cells):
         return np.arange(len(cells))
-    vertices = np.sort(np.vstack([cells[:, :3], some[:, :3]]))
+    vertices = np.sort(joined([cells[..., None], some[..., None]])[..., 0])
     _, first, same = np.unique(vertices, axis=0, return_index=True, return_inverse=True)
     if ((rows := first[same.ravel()[len(cells) :]]) >= len(cells)).any():
         raise FormatError("holds several meshes; put the one to use in a file of its own")
@@ -162,14 +168,20 @@ def _values(parent: Element, path: Path) -> np.ndarray:
         integers(parse_numbers(item.get("Dimensions", ""), what)).tolist(),
         item.get("Format", "XML"),
     )
+    kind = item.get("DataType", item.get("NumberType", "Float"))
     if storage == "XML":
         values: np.ndarray = parse_numbers(item.text or "", what)
-        if item.get("DataType", item.get("NumberType", "")) in ("Int", "UInt"):
+        if kind in ("Int", "UInt"):
             values = integers(values)
     elif storage == "HDF":
         values = _from_hdf5(item.text or "", path)
+    elif storage == "Binary" and (code := f"{kind[:1].lower()}{item.get('Precision', 4)}") in _BINARY_TYPES:
+        data = file_bytes(path.parent / (item.text or "").strip())
+        values = np.frombuffer(
+            data, (">" if item.get("Endian") == "Big" else "<") + code, len(data) // int(code[1])
+        )
     else:
-        raise FormatError(f"stores its data as {storage!r}; XML or HDF is needed")
+        raise FormatError(f"stores {kind} data as {storage!r}; XML or HDF is needed")
     if not 0 < len(shape) < 5 or min(shape) < 0 or math.prod(shape) != values.size:
         raise FormatError(f"is truncated or damaged: {what} does not have the Dimensions that it declares")
     return values.reshape(shape)
@@ -187,17 +199,24 @@ def load_h5py() -> Any:
 
 def _from_hdf5(address: str, path: Path) -> np.ndarray:
     h5py = load_h5py()
-    name, _, dataset = address.strip().rpartition(":")
+    # OpenGeoSys selects a part of the array: after a bar come its starts, strides, counts and full shape.
+    address, _, part = address.strip().partition("|")
+    name, _, dataset = address.rpartition(":")
+    limits = [integers(parse_numbers(words, "a DataItem")).tolist() for words in part.split(":")[:3]]
     store = path.parent / name.replace("\\", "/")
     if not store.is_file():
         raise FormatError(f"keeps its data in {store}, which does not exist")
     try:
         with h5py.File(store, "r", locking=False) as file:
-            if file[dataset].size * 8 > MAX_FILE_BYTES:
-                raise FormatError(f"has an array in {store} above the limit of {MAX_FILE_BYTES:,} bytes")
-            values = np.asarray(file[dataset])
-    except (OSError, KeyError, AttributeError, TypeError) as error:
+            chosen = tuple(
+                slice(at, at + step * count, step) for at, step, count in zip(*limits, strict=True)
+            )
+            size = np.broadcast_to(0, file[dataset].shape)[chosen].size
+            values = np.asarray(file[dataset][chosen]) if size * 8 <= MAX_FILE_BYTES else None
+    except (OSError, KeyError, AttributeError, TypeError, ValueError) as error:
         raise FormatError(f"keeps its data in {store}, which is truncated or damaged: {error}") from None
+    if values is None:
+        raise FormatError(f"has an array in {store} above the limit of {MAX_FILE_BYTES:,} bytes")
     if values.dtype.kind not in "iuf":
         raise FormatError(f"refers to {dataset} in {store}, which holds no numbers")
     return values
