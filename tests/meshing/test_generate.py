@@ -278,6 +278,10 @@ def test_scripts_as_windows_saves_them(tmp_path, encoding):
     [
         (SQUARE + "Line(7) = {1 2};", r"part\.geo.*line 6.*syntax error"),
         (SQUARE + "Spline(7) = {1:3};\nLine(8) = {1 2};", r"part\.geo.*line 7.*syntax error"),
+        (
+            "x = absent;\n" + 'SystemCall "kill -SEGV $PPID";',
+            r"abruptly.*'part.geo', line 1: Unknown variable",
+        ),
         (SQUARE + 'SystemCall "kill -SEGV $PPID";', r"part\.geo: Gmsh ended abruptly \(Segmentation"),
         (SQUARE + "Extrude {0, 0, 1} { Surface{1}; }", "3D"),
         (SQUARE + "Rotate {{1, 0, 0}, {0, 0, 0}, 1} { Surface{1}; }", "not flat"),

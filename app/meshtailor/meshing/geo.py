@@ -13,12 +13,7 @@ from meshtailor.meshing.assemble import assemble_triangles
 from meshtailor.meshing.files.script import REPEATED_POINT, Script
 from meshtailor.meshing.geo_checks import check_crossings, check_size
 from meshtailor.meshing.geo_model import raw_mesh
-from meshtailor.meshing.gmsh_session import (
-    QUIET,
-    GmshError,
-    gmsh_model,
-    set_options,
-)
+from meshtailor.meshing.gmsh_session import QUIET, GmshError, gmsh_model, set_options
 from meshtailor.meshing.isolation import Remote
 from meshtailor.meshing.mapping import cell_areas, edge_lengths, edge_turning, side_lengths
 from meshtailor.meshing.mesh import TriangleMesh
@@ -29,8 +24,6 @@ from meshtailor.meshing.untangle import folded_cells, untangled, with_flips
 
 #: An edge along which its curve turns more than this is halved.
 _SHARPEST_TURN, _MOST_HALVINGS = np.radians(61), 5
-#: The edges to a full turn of a curve, if Gmsh's first mesh is unusable.
-_EDGES_PER_TURN = 24
 #: For each option, the value that asks for quadrilaterals, and the default.
 _QUADRILATERALS = {
     "Mesh.RecombineAll": (1, 0),
@@ -121,8 +114,9 @@ def _mesh_model(gmsh: Remote, size: float | None, source: str) -> tuple[Triangle
     except InputError:
         if is_meshed or not any(trace.curve for trace in raw.traces):
             raise
-        # Long chords of curves that touch can lie on one another.
-        set_options(gmsh, {"Mesh.MeshSizeFromCurvature": _EDGES_PER_TURN})
+        # Two circles that touch and have equally many chords give a flat cell. A size parts those counts.
+        longest = np.linalg.norm(np.diff(raw.points[raw.cells], axis=1), axis=2).max() / scale
+        set_options(gmsh, {"Mesh.MeshSizeMax": longest / 2 / gmsh.option.getNumber("Mesh.MeshSizeFactor")})
         _generate(gmsh, subdivides)
         mesh = assemble_triangles(raw_mesh(gmsh, surfaces, scale, source), source)
     return mesh, is_recombined or raw.quadrilaterals > 0

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from meshtailor.errors import InputError
 from meshtailor.fields import Floats
-from meshtailor.meshing.gmsh_session import curve_points, elements, nodes_by_tag, set_options
+from meshtailor.meshing.gmsh_session import DISCRETE, curve_types, elements, nodes_by_tag, set_options
 from meshtailor.meshing.isolation import Remote
 from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mapping import angle_between, cross, format_point
@@ -25,10 +25,11 @@ def check_crossings(gmsh: Remote, surfaces: list[int], source: str) -> None:
         entities = gmsh.model.getBoundary([(2, surface)], False, False) + gmsh.model.mesh.getEmbedded(
             2, surface
         )
-        curves = sorted({abs(tag) for dim, tag in entities if dim == 1 and not is_discrete(gmsh, abs(tag))})
+        types = curve_types(gmsh, sorted({abs(tag) for dim, tag in entities if dim == 1}))
+        curves = [tag for tag, kind in types.items() if kind != DISCRETE]
         if not curves:
             continue
-        lines = [_polyline(gmsh, curve) for curve in curves]
+        lines = _polylines(gmsh, curves)
         points, owners = np.vstack(lines), np.repeat(curves, [len(line) for line in lines])
         steps = np.diff(points, axis=0)
         starts = np.flatnonzero((np.diff(owners) == 0) & steps.any(axis=1))
@@ -43,14 +44,10 @@ def check_crossings(gmsh: Remote, surfaces: list[int], source: str) -> None:
             )
 
 
-def is_discrete(gmsh: Remote, curve: int) -> bool:
-    """Whether a curve is no more than its mesh."""
-    return gmsh.model.getType(1, curve) == "Discrete curve"
-
-
-def _polyline(gmsh: Remote, curve: int) -> Floats:
-    count = 2 if gmsh.model.getType(1, curve) == "Line" else _SEGMENTS + 1
-    return curve_points(gmsh, curve, np.linspace(0, 1, count))
+def _polylines(gmsh: Remote, curves: list[int]) -> list[Floats]:
+    types, along = curve_types(gmsh, curves), np.linspace(0, 1, _SEGMENTS + 1).tolist()
+    lines = gmsh.curve_points.each((tag, [0, 1] if types[tag] == "Line" else along) for tag in curves)
+    return list(map(np.array, lines))
 
 
 def check_size(gmsh: Remote, surfaces: list[int], size: float | None, source: str) -> None:
@@ -95,8 +92,6 @@ def _cells_by_fields(gmsh: Remote, surfaces: list[int], extent: float) -> float:
 
 
 def _rough_area(gmsh: Remote, surface: int) -> float:
-    area = 0.0
-    for _, curve in gmsh.model.getBoundary([(2, surface)], False, True):
-        points = _polyline(gmsh, abs(curve))
-        area += np.sign(curve) * cross(points[:-1], points[1:]).sum() / 2
-    return abs(area)
+    curves = [tag for _, tag in gmsh.model.getBoundary([(2, surface)], False, True)]
+    swept = [cross(line[:-1], line[1:]).sum() for line in _polylines(gmsh, list(map(abs, curves)))]
+    return abs(float(np.sign(curves) @ swept)) / 2

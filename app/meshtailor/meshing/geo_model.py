@@ -9,12 +9,7 @@ from meshtailor.errors import InputError, warn
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.curves import fit_curve
 from meshtailor.meshing.faces import as_faces, joined, triangulated
-from meshtailor.meshing.geo_checks import is_discrete
-from meshtailor.meshing.gmsh_session import (
-    curve_points,
-    elements,
-    nodes_by_tag,
-)
+from meshtailor.meshing.gmsh_session import DISCRETE, curve_types, elements, nodes_by_tag
 from meshtailor.meshing.isolation import Remote
 from meshtailor.meshing.raw import RawMesh, Tagged, Trace
 from meshtailor.meshing.topology import clusters
@@ -29,9 +24,9 @@ def raw_mesh(gmsh: Remote, surfaces: list[int], scale: float, source: str) -> Ra
     points = scale * nodes_by_tag(gmsh)
     lines = {tag: elements(gmsh, 2, tag) for _, tag in gmsh.model.getEntities(1)}
     merged = _merged_repeats(points, lines)
-    lines = {tag: pairs[pairs[:, 0] != pairs[:, 1]] for tag in lines for pairs in [merged[lines[tag]]]}
+    lines = {tag: _not_collapsed(merged[pairs], 2) for tag, pairs in lines.items()}
     blocks = [merged[joined([as_faces(elements(gmsh, n, tag), n) for n in (3, 4)])] for tag in surfaces]
-    blocks = [block[np.diff(np.sort(block[..., 0])).astype(bool).sum(axis=1) > 1] for block in blocks]
+    blocks = [_not_collapsed(block, 3) for block in blocks]
     for tag, block in zip(surfaces, blocks, strict=True):
         if not len(block):
             raise InputError(f"{source}: Gmsh made no triangles in surface {tag}; check its curve loops")
@@ -41,9 +36,10 @@ def raw_mesh(gmsh: Remote, surfaces: list[int], scale: float, source: str) -> Ra
     )
     used = np.unique(cells)
     on_mesh = {tag: pairs for tag, pairs in lines.items() if len(pairs) and np.isin(pairs, used).all()}
-    traces = [_trace(gmsh, tag, pairs, points, scale, source) for tag, pairs in on_mesh.items()]
+    types = curve_types(gmsh, on_mesh)
+    traces = [_trace(gmsh, tag, types[tag], pairs, points, scale, source) for tag, pairs in on_mesh.items()]
     for index, tag in enumerate(on_mesh):
-        if is_discrete(gmsh, tag):
+        if types[tag] == DISCRETE:
             traces[index] = _as_crack_face(traces[index], traces, points)
     if gmsh.model.getPhysicalGroups():
         regions, curves = _groups(gmsh, 2, rows), _groups(gmsh, 1, lines)
@@ -61,6 +57,11 @@ def _merged_repeats(points: Floats, lines: dict[int, Ints]) -> Ints:
     gaps = np.abs(ends[:, 0] - ends[:, 1]).max(axis=1)
     classes = clusters(len(points), pairs[gaps <= _NO_LENGTH * gaps.max(initial=0)])
     return np.unique(classes, return_index=True)[1][classes]
+
+
+def _not_collapsed(rows: Ints, corners: int) -> Ints:
+    """The elements that have at least so many different nodes."""
+    return rows[np.count_nonzero(np.diff(np.sort(rows, axis=1), axis=1), axis=1).ravel() + 1 >= corners]
 
 
 def _as_crack_face(face: Trace, traces: list[Trace], points: Floats) -> Trace:
@@ -85,18 +86,20 @@ def _groups(gmsh: Remote, dim: int, members: Mapping[int, Ints]) -> list[Tagged]
     return groups
 
 
-def _trace(gmsh: Remote, tag: int, pairs: Ints, points: Floats, scale: float, source: str) -> Trace:
+def _trace(
+    gmsh: Remote, tag: int, kind: str, pairs: Ints, points: Floats, scale: float, source: str
+) -> Trace:
     """The edges of a Gmsh curve, on a polynomial copy of it. Its inner `points` are put on that copy."""
     polygon = Trace(pairs, np.zeros(pairs.shape), None)
-    if is_discrete(gmsh, tag):
+    if kind == DISCRETE:
         return polygon
-    if gmsh.model.getType(1, tag) == "Line":
-        samples = curve_points(gmsh, tag, np.linspace(0, 1, 8))
+    if kind == "Line":
+        samples = np.array(gmsh.curve_points(tag, np.linspace(0, 1, 8)))
         length, width = np.linalg.svd(samples - samples[0], compute_uv=False)
         if width > _ON_CURVE * length:
             warn(f"{source}: the mesh may cut the corners of Line {tag}; give each side its own Line")
         return polygon
-    curve = fit_curve(lambda t: scale * curve_points(gmsh, tag, t))
+    curve = fit_curve(lambda t: scale * np.array(gmsh.curve_points(tag, t)))
     if len(curve.coefficients) == 2 == len(curve.breaks):
         return polygon
     lost = f"{source}: the nodes of curve {tag} are not on it, so their polygon is taken as the geometry"

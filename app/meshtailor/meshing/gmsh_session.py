@@ -3,7 +3,7 @@
 It runs in a child process, since it keeps macros after `finalize`, resets signal handlers, and can crash.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,6 +14,8 @@ from meshtailor.meshing.isolation import CrashError, Remote, isolated
 
 #: Options that win over those of any script.
 QUIET = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2, "General.ExpertMode": 1}
+#: The type of a curve that is no more than its mesh.
+DISCRETE = "Discrete curve"
 _LIBRARIES = (
     ". It needs OpenGL and X libraries even without a display; "
     "on Debian or Ubuntu: apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1"
@@ -57,7 +59,6 @@ def elements(gmsh: Remote, corners: int, entity: int) -> Ints:
     return np.array(gmsh.model.mesh.getElementsByType(corners - 1, entity)[1], np.int64).reshape(-1, corners)
 
 
-def curve_points(gmsh: Remote, curve: int, t: Floats) -> Floats:
-    """Points (n, 2) of a curve, with t from 0 at its start to 1 at its end."""
-    (low,), (high,) = gmsh.model.getParametrizationBounds(1, curve)
-    return np.reshape(gmsh.model.getValue(1, curve, low + t * (high - low)), (-1, 3))[:, :2]
+def curve_types(gmsh: Remote, curves: Iterable[int]) -> dict[int, str]:
+    curves = list(curves)
+    return dict(zip(curves, gmsh.model.getType.each((1, tag) for tag in curves), strict=True))

@@ -59,8 +59,9 @@ class _Worker:
         number = status - 128 if status > 0 else -status
         cause = signal.strsignal(number) if 0 < number < signal.NSIG else f"status {status}"
         self.log.seek(0)
-        last = " ".join(self.log.read().decode(errors="replace").strip().rpartition("\n")[2].split())
-        raise CrashError(f"ended abruptly ({': '.join(filter(None, [cause, last]))})")
+        lines = self.log.read().decode(errors="replace").strip().split("\n")
+        said = next((line for line in lines if line.startswith("Error")), lines[-1])
+        raise CrashError(f"ended abruptly ({'; '.join(filter(None, [cause, ' '.join(said.split())]))})")
 
     def close(self) -> None:
         with suppress(BrokenPipeError), self.log, self.process:
@@ -104,6 +105,8 @@ def isolated(module: str, library: str, remedy: str = "") -> Iterator[Remote]:
             worker.receive()
         except CrashError as error:
             raise MeshtailorError(f"{library} could not be loaded: it {error}{remedy}") from None
+        worker.log.seek(0)
+        worker.log.truncate()
         yield Remote(worker)
     finally:
         if worker.is_busy:  # it crashed, or we were interrupted

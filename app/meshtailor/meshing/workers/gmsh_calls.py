@@ -1,4 +1,4 @@
-"""Gmsh's API, and the calls that need a callback, its log or a large array."""
+"""Gmsh's API, and the calls that need a callback or its log, or would be slow from outside."""
 
 import ctypes
 import sys
@@ -20,12 +20,20 @@ def start() -> None:
 def run_script(path: str) -> list[str]:
     """Run a script, and return its errors and warnings."""
     gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.option.setNumber("General.Terminal", 1)  # so that an error is known even if a crash follows it
     gmsh.logger.start()
     try:
         gmsh.merge(path)
     except Exception as error:
         gmsh.logger.write(str(error), "error")
     return [line for line in gmsh.logger.get() if line.startswith(("Error", "Warning"))]
+
+
+def curve_points(curve: int, along: list[float]) -> list[tuple[float, float]]:
+    """The x and y of a curve, from 0 at its start to 1 at its end."""
+    (low,), (high,) = gmsh.model.getParametrizationBounds(1, curve)
+    values = gmsh.model.getValue(1, curve, [low + t * (high - low) for t in along])
+    return list(zip(values[::3], values[1::3], strict=True))
 
 
 def add_view(triangles: bytes) -> int:
