@@ -11,6 +11,7 @@ import os
 import re
 import shutil
 import signal
+import sys
 import tempfile
 from contextlib import suppress
 from functools import cache
@@ -86,6 +87,8 @@ def _choose_numba_cache() -> None:
     if chosen or why_unwritable(Path(__file__).with_name("__pycache__")):
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         os.environ["NUMBA_CACHE_DIR"] = str(cache_folder(Path(chosen or Path(home, "numba"))))
+        if numba := sys.modules.get("numba"):  # DOLFINx loads it, and it reads its settings then
+            numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"]
 
 
 _check(*_load()[1:])

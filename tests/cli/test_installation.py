@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 
@@ -75,9 +76,10 @@ def test_a_cache_with_no_room_is_named_and_replaced(fault, tmp_path, monkeypatch
         usual.rmdir()
         usual.touch()
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(usual))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", numba.config.CACHE_DIR)
     with pytest.warns(MeshtailorWarning, match=f"{usual} .(No space|Disk quota|File exists)"):
         backend._choose_numba_cache()
-    assert Path(os.environ["NUMBA_CACHE_DIR"]) == backend.private_cache()
+    assert Path(numba.config.CACHE_DIR) == backend.private_cache()
 
 
 def test_doctor_passes_here(mpirun):

@@ -69,7 +69,7 @@ class RandomPoints:
 
 
 class SobolPoints:
-    """Independent scramblings of Sobol's sequence, dealt in turn.
+    """Independent scramblings of Sobol's sequence, taken in turn.
 
     Sample i is point i // replicates of scrambling i % replicates, so any count gives error bars.
     The scrambling is Matoušek's: a random triangular matrix on the binary digits, then a random shift.

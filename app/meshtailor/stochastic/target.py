@@ -7,9 +7,10 @@ import numpy as np
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.stochastic.statistics import Estimate
 
-#: A mean within so many errors of zero is not known to differ from it.
+#: A mean within so many errors of zero is not known to differ from it: the usual three sigma.
 SIGNIFICANT = 3.0
-#: No mean is pursued as if it were smaller than this share of the standard deviation.
+#: No mean is pursued as if it were smaller than this share of the standard deviation. It is a choice, which
+#: holds Monte Carlo to 10⁴ times the samples of a mean as large as the deviation.
 SMALLEST_MEAN = 0.01
 #: Rounding in the solves hides relative errors below this.
 ROUNDING = 1e-11

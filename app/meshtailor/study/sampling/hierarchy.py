@@ -1,4 +1,8 @@
-"""The discretisations that a case allows: finer ones to choose from, and coarser ones for lower levels."""
+"""The discretisations that a case allows: finer ones to choose from, and coarser ones for lower levels.
+
+The constants are choices of where the pilot starts and how it steps. They bear on its cost, while the
+bias of what it chooses is measured.
+"""
 
 import math
 import warnings
@@ -22,7 +26,8 @@ from meshtailor.study.setup import Setup, prepare
 
 #: The highest degree that is chosen, and the one for a rough field, in elasticity and on lower levels.
 TOP_DEGREE, MODEST_DEGREE = 4, 3
-#: The share of the error that a step is taken to leave. A degree more does little at a corner.
+#: The share of the error that a step is taken to leave. A degree more does little at a corner, and
+#: halving the cells halves the error in the energy at a crack's tip, the slowest case in one material.
 DEGREE_CONTRACTION, MESH_CONTRACTION = 0.6, 0.5
 #: A mesh of our own starts with cells of one correlation length, within these counts across the domain.
 FEWEST_ACROSS, MOST_ACROSS = 4, 16

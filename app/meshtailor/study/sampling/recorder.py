@@ -75,9 +75,7 @@ class SampleRecorder:
     def _a_failure(self, fields: bool) -> str | None:
         """The first failure among the samples proper, or among those that only measure a bias."""
         for name, record in self.records.by_stream.items():
-            if (
-                min(record.failures, default=record.asked) < record.asked
-                and name.endswith(WITH_FIELDS) == fields
-            ):
-                return f"the first failure: {record.failures[min(record.failures)]}"
+            first = min(record.failures, default=record.asked)
+            if first < record.asked and name.endswith(WITH_FIELDS) == fields:
+                return f"the first failure: {record.failures[first]}"
         return None

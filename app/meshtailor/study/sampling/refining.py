@@ -1,4 +1,4 @@
-"""Meshes for a ladder of discretisations: halved everywhere, and graded to where solutions are singular."""
+"""Meshes for a hierarchy of discretisations: halved everywhere, and graded to singular points."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,7 +17,7 @@ from meshtailor.study.setup import Setup
 
 #: A corner is graded where the solution goes as r^λ with λ below this.
 SINGULAR_EXPONENT = 0.9
-#: Bisections at each such corner on each rung. Two halve the cells there.
+#: Bisections at each such corner on each stage. Two halve the cells there.
 ROUNDS = 4
 #: A coarse mesh must find the mean square of the load and of the material to within this share.
 LOAD_TOLERANCE = 0.05
