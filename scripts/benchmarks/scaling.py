@@ -1,6 +1,6 @@
 """How well sampling fills many ranks, measured with samples that sleep and so need no cores.
 
-    python scripts/benchmarks/scaling.py [--ranks 8 16 32] [--seconds 10] [--quick]
+    python scripts/benchmarks/scaling.py [--ranks 8 16] [--methods mc collocation auto] [--seconds 10]
 
 Each run is the random square through `meshtailor.run`, with its files written. A sample hands back a stored
 solution after a sleep, so rank 0 gets and saves what it would in earnest. *Busy* is the time asleep over
@@ -20,15 +20,17 @@ from typing import Any
 
 CASE = Path(__file__).with_name("random_square.toml")
 PROJECTED_RANKS = (128, 512)
-SAMPLE_SECONDS = 0.01
+#: The first two take a number of samples of so many seconds, and the last this tolerance.
+METHODS, SAMPLE_SECONDS, TOLERANCE = ("mc", "collocation", "auto"), 0.01, 2e-4
 
 
-def work(folder: Path, seconds: float) -> None:
+def work(folder: Path, methods: list[str], seconds: float) -> None:
     """Make the runs on these ranks, and print a row for each."""
     import meshtailor.backend  # noqa: I001
     from mpi4py import MPI
 
     from meshtailor.solution import SampleBatch
+    from meshtailor.stochastic.points import SobolPoints
     from meshtailor.study.sampling.methods import SamplingMethod
     from meshtailor.study.sampling.models import FieldModel
 
@@ -36,7 +38,7 @@ def work(folder: Path, seconds: float) -> None:
 
     def sleeping(model: FieldModel, normals: Any, fields: bool) -> SampleBatch:
         start, cpu, count = time.perf_counter(), time.thread_time(), len(normals)
-        if "sampling.tolerance" in settings:  # it needs true outputs, and its modelled costs sum to about 1 s
+        if name == "auto":  # it needs true outputs, and its modelled costs sum to about 1 s
             batch, each = solve(model, normals, fields), comm.size * seconds * model.cost
         else:
             one = stored[model.name] = stored.get(model.name) or solve(model, normals[:1], True)
@@ -54,14 +56,14 @@ def work(folder: Path, seconds: float) -> None:
         return result
 
     FieldModel.solve, SamplingMethod.run = sleeping, timed
-    samples = int(comm.size * seconds / SAMPLE_SECONDS)
-    runs = {
-        "mc": {"sampling.samples": samples},
-        "collocation": {"sampling.method": "collocation", "sampling.samples": samples},
-        "auto, to 2e-4": {"sampling.method": "auto", "sampling.tolerance": 2e-4},
-    }
-    for name, settings in runs.items():
-        overrides = {"adapt.method": "none", **settings}
+    SobolPoints(0).normals([0], 1)  # imports scipy.stats, which is part of start-up
+    for name in methods:
+        end = (
+            {"tolerance": TOLERANCE}
+            if name == "auto"
+            else {"samples": int(comm.size * seconds / SAMPLE_SECONDS)}
+        )
+        overrides = {"adapt.method": "none", "sampling": {"method": name, "seed": 1, **end}}
         summary = meshtailor.run(CASE, folder, overrides=overrides, plots=False, overwrite=True).summary
         asleep = comm.allreduce(spent["asleep"])
         serial = spent["cpu"] / asleep
@@ -76,13 +78,13 @@ def work(folder: Path, seconds: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--ranks", type=int, nargs="+", default=[8, 16, 32])
+    parser.add_argument("--ranks", type=int, nargs="+", default=[8, 16])
     parser.add_argument("--seconds", type=float, default=10, help="of samples for each rank")
-    parser.add_argument("--quick", action="store_true", help="8 ranks only")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
-        work(arguments.worker, arguments.seconds)
+        work(arguments.worker, arguments.methods, arguments.seconds)
         return
 
     mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -92,7 +94,7 @@ def main() -> None:
     projections = " | ".join(f"Projected to {ranks}" for ranks in PROJECTED_RANKS)
     print(f"| Method | Ranks | Solves | Seconds | Busy | Serial share | {projections} |")
     print("| --- " * (6 + len(PROJECTED_RANKS)) + "|", flush=True)
-    for ranks in [8] if arguments.quick else arguments.ranks:
+    for ranks in arguments.ranks:
         with tempfile.TemporaryDirectory() as folder:
             command = [str(mpirun), "-n", str(ranks), sys.executable, *sys.argv, "--worker", folder]
             subprocess.run(command, check=True, env=settings | os.environ)

@@ -1,6 +1,6 @@
 """Monte Carlo samples a second on the random square, beside a careful plain DOLFINx loop.
 
-    python scripts/benchmarks/throughput.py [--quick] [--cpu-time]
+    python scripts/benchmarks/throughput.py [--quick] [--cpu-time | --two-ranks]
 
 Every figure comes from a process of its own, with one BLAS thread, and is the best of a few runs
 taken in turn. Both sides time only the sampling loop. Ours is `seconds.solve` of `meshtailor.run`,
@@ -84,12 +84,24 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="only the smallest meshes, once")
     parser.add_argument("--repeats", type=int, help="runs of each kind (default 3)")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; leaves out two ranks")
+    parser.add_argument("--two-ranks", action="store_true", help="only the speed-up on two ranks")
     parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
         work(arguments)
         return
 
+    if not arguments.two_ranks:
+        against_the_peer(arguments)
+    if not arguments.cpu_time:
+        header("2,500 cells", "Two ranks / one")
+        for name, method, samples in ("Unmoved", "none", 24_000), ("Moved", "r", 4000):
+            runs = [(method, 25, 1, samples // (4 if arguments.quick else 1), ranks) for ranks in (1, 2)]
+            one, two = rates(arguments, *runs)
+            row(name, two / one)
+
+
+def against_the_peer(arguments: argparse.Namespace) -> None:
     sizes = QUICK_SIZES if arguments.quick else SIZES
     header(
         "Cells", "Peer, samples/s", "Unmoved, samples/s", "Moved, samples/s", "Unmoved / peer", "Moved / peer"
@@ -103,12 +115,6 @@ def main() -> None:
     for cells, degree in SMALL[: 1 if arguments.quick else None]:
         peer, ours = rates(arguments, ("peer", cells, degree, 500, 1), ("none", cells, degree, 16_000, 1))
         row(4 * cells**2, degree, 1e6 / peer, 1e6 / ours, ours / peer)
-
-    if not arguments.cpu_time:
-        header("2,500 cells", "One rank, samples/s", "Two ranks, samples/s", "Ratio")
-        for name, method, samples in ("Unmoved", "none", 4 * sizes[25][1]), ("Moved", "r", sizes[25][1]):
-            one, two = rates(arguments, (method, 25, 1, samples, 1), (method, 25, 1, samples, 2))
-            row(name, one, two, two / one)
 
 
 if __name__ == "__main__":
