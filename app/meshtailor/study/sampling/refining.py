@@ -77,7 +77,7 @@ def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Int
 
 
 def follows_the_load(coarse: Setup, fine: Setup) -> bool:
-    """Whether a coarse mesh sees a finer one's data. No difference shows a load that all rungs miss."""
+    """Whether a coarse mesh sees a finer one's data. No difference shows a load that all stages miss."""
     seen, there = _mean_squares(coarse, 4), _mean_squares(fine, 8)
     return bool((np.abs(seen - there) <= LOAD_TOLERANCE * there).all())
 
