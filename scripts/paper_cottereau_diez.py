@@ -22,14 +22,16 @@ from meshtailor.adapt.motion.single import adapt_nodes, move_by_sizes
 from meshtailor.adapt.motion.sizes import stretches
 from meshtailor.adapt.settings import Motion
 from meshtailor.case.load import load
+from meshtailor.equations.problems import equation_of, solve_problem
+from meshtailor.fem.batch.samples import TriangleSamples
+from meshtailor.fem.evaluation import Evaluator
+from meshtailor.fem.lagrange.solve import LagrangeSolver
+from meshtailor.fem.points import Points, SidePoints
+from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fields import Floats
-from meshtailor.meshing.mapping import bounds, cell_map, determinant, locate
+from meshtailor.meshing.mapping import bounds, locate
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.physics.diffusion.outputs import Gauges
-from meshtailor.physics.diffusion.samples import DiffusionSamples
-from meshtailor.physics.diffusion.solve import DiffusionSolution, solve_diffusion
-from meshtailor.physics.diffusion.system import DiffusionSystem
-from meshtailor.physics.lagrange import EdgeRule, LagrangeSpace, quadrature_rule
+from meshtailor.meshing.topology import edge_sides
 from meshtailor.problem import Output
 from meshtailor.solution import Solution
 from meshtailor.stochastic.fields.lognormal import LognormalField
@@ -67,23 +69,25 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
 def setup_of(case: dict[str, Any], cells: int | None = None, conductivity: str | None = None) -> Setup:
     changes = {"mesh.cells": cells and [cells, cells], "diffusion.conductivity": conductivity}
     changes["sampling.samples"] = 1000 if "random" in case else None
-    return prepare(load(case, {key: value for key, value in changes.items() if value}), COMM)
+    return prepare(load(case, {key: value for key, value in changes.items() if value}), MPI.COMM_SELF)
 
 
 def energy(solution: Solution) -> float:
     return solution.outputs([Output("energy", "energy")])["energy"]
 
 
-def true_error(solution: DiffusionSolution, reference: DiffusionSolution) -> float:
-    """∫a|∇(u − reference)|², for a scalar conductivity."""
-    mesh = solution.mesh
-    points, weights = quadrature_rule(2 * solution.problem.degree + 2)
-    x, jacobian = cell_map(mesh, points)
-    cells, inside = locate(reference.mesh, x.reshape(2, -1).T)
-    space = reference.space
-    exact = space.gradient(space.nodes, reference.values[None], inside[:, None], cells).reshape(x.shape)
-    a = solution.problem.conductivity(x, mesh.regions[:, None])
-    return float((a * (solution.gradient(points) - exact) ** 2 * determinant(jacobian) * weights).sum())
+def true_error(solution: TriangleSolution, reference: TriangleSolution) -> float:
+    """∫a|∇(u − reference)|², for a scalar conductivity. Both solutions are whole on this rank."""
+    points = Points.of_rule(solution.space, solution.space.cells, 2 * solution.equation.degree + 2)
+    cells, inside = locate(reference.mesh, points.x.reshape(2, -1).T)
+    found, exact = (
+        points.jets(solution.state),
+        Points(reference.space, cells, inside[:, None]).jets(reference.state),
+    )
+    squares = sum((found(0, axis) - exact(0, axis).reshape(points.weights.shape)) ** 2 for axis in (1, 2))
+    return float(
+        (Evaluator(solution.equation, points).datum("conductivity")[0] * squares * points.weights).sum()
+    )
 
 
 def field_of(setup: Setup) -> LognormalField:
@@ -100,9 +104,14 @@ def mover_of(setup: Setup, degree: int, indicator: str | None) -> AbstractContex
 
 
 @contextmanager
-def solver_of(setup: Setup, degree: int, indicator: str | None) -> Iterator[DiffusionSamples]:
-    arguments = setup.mesh, replace(setup.problem, degree=degree), setup.outputs, MPI.COMM_SELF
-    with mover_of(setup, degree, indicator) as mover, closing(DiffusionSamples(*arguments, mover)) as solver:
+def solver_of(setup: Setup, degree: int, indicator: str | None) -> Iterator[TriangleSamples]:
+    arguments = (
+        setup.mesh,
+        equation_of(setup.mesh, replace(setup.problem, degree=degree), MPI.COMM_SELF),
+        setup.outputs,
+        MPI.COMM_SELF,
+    )
+    with mover_of(setup, degree, indicator) as mover, closing(TriangleSamples(*arguments, mover)) as solver:
         yield solver
 
 
@@ -142,7 +151,7 @@ def section_4_1(options: argparse.Namespace) -> None:
         mesh, problem, (curvature, exact) = setup.mesh, setup.problem, exact_layers(waves)
         indicator, unmoved = (
             curvature(mesh.points[mesh.cells, 0].mean(axis=1)),
-            solve_diffusion(mesh, problem, COMM),
+            solve_problem(mesh, problem, COMM),
         )
         for limit in limits:
             meshes = {
@@ -153,7 +162,7 @@ def section_4_1(options: argparse.Namespace) -> None:
                 ).solution.mesh,
             }
             for name, moved in meshes.items():
-                ratio = (exact - energy(solve_diffusion(moved, problem, COMM))) / (exact - energy(unmoved))
+                ratio = (exact - energy(solve_problem(moved, problem, COMM))) / (exact - energy(unmoved))
                 curves.setdefault((waves, name), []).append(
                     (np.sqrt((moved.areas / mesh.areas).max()), ratio)
                 )
@@ -170,11 +179,11 @@ def section_4_2(options: argparse.Namespace) -> None:
     """Every indicator over the number of cells, for a conductivity that varies along both axes."""
     wavy, rows, meshes = "2 + cos(6*pi*x)*cos(6*pi*y)", [], {}
     fine = setup_of(SQUARE, 15 if options.quick else 25, wavy)
-    reference = solve_diffusion(fine.mesh, replace(fine.problem, degree=5), COMM)
+    reference = solve_problem(fine.mesh, replace(fine.problem, degree=5), MPI.COMM_SELF)
     exact = energy(reference)
     for cells in [25] if options.quick else [15, 25, 50, 100]:
         setup = setup_of(SQUARE, cells, wavy)
-        plain = solve_diffusion(setup.mesh, setup.problem, COMM)
+        plain = solve_problem(setup.mesh, setup.problem, COMM)
         unmoved = exact - energy(plain)
         moved = [
             adapt_nodes(setup.mesh, setup.problem, Motion(indicator=kind), COMM).solution
@@ -184,7 +193,8 @@ def section_4_2(options: argparse.Namespace) -> None:
         rows.append([f"{len(setup.mesh.cells):,}", f"{np.sqrt(unmoved / exact):.2%}", *ratios])
         if cells == 25:
             meshes = {kind: solution.mesh for kind, solution in zip(INDICATORS, moved, strict=True)}
-            unmoved, *errors = (true_error(solution, reference) for solution in (plain, *moved))
+            alone = (solve_problem(each.mesh, setup.problem, MPI.COMM_SELF) for each in (plain, *moved))
+            unmoved, *errors = (true_error(solution, reference) for solution in alone)
             ratios = [f"{error / unmoved:.3f}" for error in errors]
             rows.append(["2,500, by integrating the error", f"{np.sqrt(unmoved / exact):.2%}", *ratios])
     rows.append(["The paper", "", *(f"{ratio:.2f}" for ratio in PAPER_RATIOS), "", ""])
@@ -196,23 +206,22 @@ def section_4_2(options: argparse.Namespace) -> None:
 def sample_quantities(setup: Setup, count: int, indicator: str | None) -> Floats:
     """The energy, Q from the gradient as in the paper's Eq. 9, and Q from the residual: (count, 3)."""
     mesh, problem, field, rows = setup.mesh, setup.problem, field_of(setup), []
-    space = LagrangeSpace(mesh, 1)
-    rule = EdgeRule.on(space, setup.outputs[1].labels)
+    equation, sides = equation_of(mesh, problem, MPI.COMM_SELF), edge_sides(mesh, setup.outputs[1].labels)
     with (
-        DiffusionSystem(space, problem, MPI.COMM_SELF, reused=True) as system,
+        LagrangeSolver(mesh, equation, MPI.COMM_SELF, reused=True) as solver,
         mover_of(setup, 1, indicator) as mover,
     ):
-        gauges = Gauges(system.boundary, setup.outputs)
         for index in np.array_split(np.arange(count), COMM.size)[COMM.rank]:
             factors = field.factors(RandomPoints(1).normals([index], field.modes))
-            a = factors[0] * problem.conductivity
-            solved = system.solve(a, mover and mover.moved_mesh(factors, 0))
-            points, slope = (
-                rule.place(solved.nodes),
-                space.gradient(solved.nodes, solved.values, rule.reference, rule.cells),
-            )
-            plain = (a(points.x, rule.regions) * slope * points.normal * points.weights).sum()
-            rows.append(np.insert(gauges.read(solved)[0], 1, plain))
+            if mover:
+                solver.move(mover.moved_mesh(factors, 0))
+            solved = solver.solve(equation_of(mesh, problem.scaled(factors[0]), MPI.COMM_SELF))
+            points = SidePoints(solved.space, sides)
+            jets, a = points.jets(solved.state), points.read(factors[0] * problem.conductivity)
+            plain = (
+                a * (jets(0, 1) * points.normal[0] + jets(0, 2) * points.normal[1]) * points.weights
+            ).sum()
+            rows.append(np.insert(list(solved.outputs(setup.outputs).values()), 1, plain))
     return np.vstack(COMM.allgather(rows))
 
 

@@ -20,10 +20,9 @@ from meshtailor.adapt.motion.samples import SampleMover
 from meshtailor.adapt.motion.single import adapt_nodes
 from meshtailor.adapt.settings import Motion
 from meshtailor.case.load import load
+from meshtailor.equations.problems import richer_distances, solve_problem
 from meshtailor.meshing.mapping import bounds
 from meshtailor.meshing.refine import refine_uniformly
-from meshtailor.physics.elasticity.estimate import cell_errors
-from meshtailor.physics.elasticity.solve import solve_elasticity
 from meshtailor.stochastic.fields.lognormal import LognormalField
 from meshtailor.study.setup import Setup, prepare
 
@@ -41,7 +40,7 @@ def example(name: str, **changes: Any) -> Setup:
 
 
 def outputs(setup: Setup) -> dict[str, float]:
-    return solve_elasticity(setup.mesh, setup.problem, COMM).outputs(setup.outputs)
+    return solve_problem(setup.mesh, setup.problem, COMM).outputs(setup.outputs)
 
 
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
@@ -95,7 +94,7 @@ def manufactured_errors(element: str, ratio: float, cells: int) -> np.ndarray:
     setup = prepare(load(case), COMM)
     shift = np.random.default_rng(0).uniform(-0.2, 0.2, setup.mesh.points.shape) / cells
     shift[setup.mesh.edges] = 0
-    solution = solve_elasticity(replace(setup.mesh, points=setup.mesh.points + shift), setup.problem, COMM)
+    solution = solve_problem(replace(setup.mesh, points=setup.mesh.points + shift), setup.problem, COMM)
     errors = solution.errors(setup.exact)
     return np.array([errors["true_error"], errors["pressure_error"]])
 
@@ -151,7 +150,7 @@ def closed_forms(options: argparse.Namespace) -> None:
 
 def squared_error(mesh: Any, problem: Any) -> float:
     """The squared H¹ error, to a constant factor, judged by Taylor–Hood on the same mesh."""
-    return float((cell_errors(solve_elasticity(mesh, problem, COMM)) ** 2).sum())
+    return float((richer_distances(solve_problem(mesh, problem, COMM), problem) ** 2).sum())
 
 
 def given_gains(setup: Setup) -> list[str]:

@@ -6,10 +6,10 @@ import numpy as np
 from mpi4py import MPI
 
 from meshtailor.case.expression import Scope, parse
+from meshtailor.equations.problems import solve_problem
 from meshtailor.fields import Constant, Field, Stack, divergence_of, dot, gradient_of
 from meshtailor.meshing.curves import fit_curve
 from meshtailor.meshing.structured import quadrilateral_mesh, rectangle_mesh
-from meshtailor.physics.elasticity.solve import solve_elasticity
 from meshtailor.problem import Dirichlet, Elasticity, Exact, MooneyRivlin, Neumann, Output, PressureLoad
 
 BOTTOM, RIGHT, TOP, LEFT = (frozenset({label}) for label in range(1, 5))
@@ -54,7 +54,7 @@ def rubber(c10=0.4, c01=0.1, bulk=None, **others):
 
 
 def solve(mesh, problem):
-    return solve_elasticity(mesh, problem, MPI.COMM_WORLD)
+    return solve_problem(mesh, problem, MPI.COMM_WORLD)
 
 
 def value(solution, kind, component=None, at=None, labels=None):

@@ -6,17 +6,17 @@ import numpy as np
 from mpi4py import MPI
 
 from meshtailor.meshing.distribute import distribute
-from meshtailor.meshing.foreign import from_dolfinx
+from meshtailor.meshing.foreign import from_dolfinx, gathered_on_root
 from meshtailor.meshing.mapping import area, cell_map
-from meshtailor.meshing.mesh import SIDES, IntervalMesh
+from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.meshing.refine import bisect
 from meshtailor.meshing.structured import rectangle_mesh
 from meshtailor.meshing.topology import topology
 from support_mesh import assert_valid, fan_disc, measures
 
 
-def geometry_matches(shared):
-    domain, mesh = shared.domain, shared.mesh
+def geometry_matches(shared, mesh):
+    domain = shared.domain
     reference = domain.ufl_domain().ufl_coordinate_element().basix_element.points
     expected = np.moveaxis(cell_map(mesh, reference, shared.cells)[0], 0, -1)
     return np.allclose(domain.geometry.x[domain.geometry.dofmaps[0], : mesh.dim], expected, atol=1e-14)
@@ -37,24 +37,34 @@ def check_distribute(comm):
         assert sorted(np.concatenate(comm.allgather(shared.cells[: shared.owned]))) == list(
             range(len(mesh.cells))
         )
-        assert geometry_matches(shared)
-    shared = distribute(with_interior_line(), comm)
-    cells, sides = shared.sides([5]).T
-    assert comm.allreduce(len(cells)) == 4
-    assert (shared.mesh.points[shared.mesh.cells[shared.cells[cells, None], SIDES[sides]], 0] == 1).all()
-    owned = shared.domain.topology.index_map(1).size_local
-    assert comm.allreduce((shared.facets([4, 5]) < owned).sum()) == 8
-    shared.move(replace(shared.mesh, points=shared.mesh.points**2))
-    assert geometry_matches(shared)
+        assert geometry_matches(shared, mesh)
+        own_vertices = mesh.cells[shared.cells[: shared.owned]]
+        assert sorted(shared.cells) == list(np.flatnonzero(np.isin(mesh.cells, own_vertices).any(axis=1)))
+
+
+def tags(domain, dim, value):
+    """Meshtags with the value that each entity's midpoint gives, where that is not 0."""
+    import dolfinx
+
+    domain.topology.create_connectivity(dim, 2)
+    count = domain.topology.index_map(dim)
+    entities = np.arange(count.size_local + count.num_ghosts, dtype=np.int32)
+    values = value(*dolfinx.mesh.compute_midpoints(domain, dim, entities).T[:2]).astype(np.int32)
+    return dolfinx.mesh.meshtags(domain, dim, entities[values > 0], values[values > 0])
 
 
 def check_from_dolfinx(comm):
     import dolfinx
 
-    shared = distribute(with_interior_line(), comm)
-    mesh = from_dolfinx(shared.domain, shared.cell_tags, shared.facet_tags).mesh
-    assert np.array_equal(mesh.cells, shared.mesh.cells)
-    assert np.allclose(list(measures(mesh).values()), [2, 2, 1, 2, 1, 1])
+    domain = distribute(with_interior_line(), comm).domain
+    marks = (
+        tags(domain, 2, lambda x, y: 1 + 0 * x),
+        tags(domain, 1, lambda x, y: np.select([y == 0, x == 2, y == 1, x == 0, x == 1], range(1, 6))),
+    )
+    meshes, on_root = [from_dolfinx(domain, *marks).mesh], gathered_on_root(domain, *marks)
+    for mesh in [*meshes, on_root()] if comm.rank == 0 else meshes:
+        assert np.array_equal(mesh.cells, with_interior_line().cells)
+        assert np.allclose(list(measures(mesh).values()), [2, 2, 1, 2, 1, 1])
 
     curved = distribute(bisect(fan_disc(), 3)[0], comm, geometry_degree=4).domain
     curved.geometry.x[:, 0] *= -1

@@ -1,10 +1,17 @@
 """The square of Cottereau and Díez, and a curved mesh with an interface."""
 
+from contextlib import closing, contextmanager
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
+from meshtailor.adapt.motion.laplacian import laplacian
+from meshtailor.adapt.motion.materials import material_of
+from meshtailor.adapt.motion.predictor import Predictor
+from meshtailor.equations.problems import equation_of
+from meshtailor.fem.batch.probes import NodalValues
+from meshtailor.fem.lagrange.solve import LagrangeSolver
 from meshtailor.fields import ONE, ZERO, Constant
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.refine import refine_uniformly
@@ -52,3 +59,17 @@ def split_disc(refinements):
     for _ in range(refinements):
         mesh = refine_uniformly(mesh)[0]
     return mesh
+
+
+@contextmanager
+def mean_problem(mesh, problem, batched=False):
+    """The paper's indicator, and the predictor."""
+    with LagrangeSolver(mesh, equation_of(mesh, problem, SELF), SELF, reused=True) as solver:
+        mean = solver.solve()
+        with closing(Predictor(solver, mean, material_of(problem), batched)) as predictor:
+            yield laplacian(mean, problem), predictor
+
+
+def nodal_values(solution):
+    """(components, Lagrange nodes)"""
+    return NodalValues(solution.space, solution.mesh)(solution.state[None])[0]

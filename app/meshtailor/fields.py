@@ -24,6 +24,8 @@ class Field(ABC):
     shape: tuple[int, ...] = ()
     #: Whether the value is constant within each region, so that one point a cell is enough.
     piecewise_constant: bool = False
+    #: Whether it is read on an edge itself. Other fields are read just inside the cell, as they may jump.
+    on_edge: bool = False
 
     @abstractmethod
     def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
@@ -211,6 +213,7 @@ class _Component(Field):
     def __init__(self, field: Field, index: int) -> None:
         self.field, self.index = field, index
         self.shape, self.piecewise_constant = field.shape[1:], field.piecewise_constant
+        self.on_edge = field.on_edge
 
     def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
         return self.field(x, regions)[self.index]

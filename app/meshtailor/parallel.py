@@ -1,13 +1,18 @@
-"""Keeping MPI ranks in step when one of them fails."""
+"""Sharing work among MPI ranks, and keeping them in step when one of them fails."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from meshtailor.errors import MeshtailorError
 
 type Comm = MPI.Intracomm
+
+#: The tag of the messages of `dealt`.
+_DEALING = 7001
 
 
 @contextmanager
@@ -34,3 +39,22 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
     with collectively(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def summed(comm: Comm, values: Any) -> Any:
+    """The sum over the ranks of a number or an array of floats. Collective."""
+    if comm.size == 1:
+        return values
+    total = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def dealt[K, T](comm: Comm, key: K, share: Callable[[K], T]) -> T:
+    """What `share` makes on rank 0 of this rank's key. Rank 0 holds one share at a time. Collective."""
+    if comm.rank > 0:
+        comm.send(key, 0, _DEALING)
+        return comm.recv(source=0, tag=_DEALING)
+    for rank in range(1, comm.size):
+        comm.send(share(comm.recv(source=rank, tag=_DEALING)), rank, _DEALING)
+    return share(key)

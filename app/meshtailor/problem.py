@@ -11,7 +11,9 @@ from typing import Literal, Self
 from meshtailor.fields import ONE, ZERO, Constant, Field, divergence_of
 
 type Labels = frozenset[int]
-type Element = Literal["biorthogonal", "stabilized", "g-biorthogonal", "mini", "taylor-hood", "displacement"]
+type ElementName = Literal[
+    "biorthogonal", "stabilized", "g-biorthogonal", "mini", "taylor-hood", "displacement"
+]
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,14 @@ class Diffusion:
     degree: int = 1
     solver: SolverOptions = SolverOptions()
 
+    @property
+    def held_labels(self) -> Labels:
+        return frozenset().union(*(condition.labels for condition in self.dirichlet))
+
+    @property
+    def has_velocity(self) -> bool:
+        return self.velocity is not None and not self.velocity.is_zero
+
     def pointwise_load(self) -> Field:
         """f − div F, within each region."""
         return self.source if self.source_flux is None else self.source - divergence_of(self.source_flux)
@@ -122,7 +132,7 @@ class Elasticity:
     dirichlet: tuple[Dirichlet, ...] = ()
     neumann: tuple[Neumann, ...] = ()
     pressure_loads: tuple[PressureLoad, ...] = ()
-    element: Element | None = None
+    element: ElementName | None = None
     degree: int | None = None
     solver: SolverOptions = SolverOptions()
 

@@ -33,13 +33,17 @@ def dolfinx_mini(cells: int, factorisation: str) -> Callable[[], float]:
     import ufl
     from dolfinx import fem
     from dolfinx.fem.petsc import LinearProblem
+    from dolfinx.mesh import locate_entities_boundary, meshtags
     from mpi4py import MPI
 
     from meshtailor.meshing.distribute import distribute
     from meshtailor.meshing.structured import quadrilateral_mesh
 
-    shared = distribute(quadrilateral_mesh(CORNERS, (cells, cells)), MPI.COMM_SELF)
-    domain, tags = shared.domain, shared.facet_tags
+    domain = distribute(quadrilateral_mesh(CORNERS, (cells, cells)), MPI.COMM_SELF).domain
+    left, right = (
+        locate_entities_boundary(domain, 1, lambda x, at=at: np.isclose(x[0], at)) for at in (0, TIP[0])
+    )
+    tags = meshtags(domain, 1, right, 1)
 
     def solve() -> float:
         linear = basix.ufl.element("Lagrange", "triangle", 1)
@@ -54,9 +58,9 @@ def dolfinx_mini(cells: int, factorisation: str) -> Callable[[], float]:
             + p * ufl.div(v)
             + (ufl.div(u) - compliance * p) * q
         )
-        load = TRACTION * v[1] * ufl.ds(domain=domain, subdomain_data=tags)(*LOADED)
+        load = TRACTION * v[1] * ufl.ds(domain=domain, subdomain_data=tags)(1)
         displacements = space.sub(0).collapse()[0]
-        clamped = fem.locate_dofs_topological((space.sub(0), displacements), 1, shared.facets(CLAMPED))
+        clamped = fem.locate_dofs_topological((space.sub(0), displacements), 1, left)
         problem = LinearProblem(
             form * ufl.dx,
             load,
@@ -79,11 +83,10 @@ def ours(
 ) -> Callable[[], float]:
     from mpi4py import MPI
 
+    from meshtailor.equations.problems import solve_problem
+    from meshtailor.fem.lagrange import solve as lagrange
     from meshtailor.fields import ZERO, Constant
     from meshtailor.meshing.structured import quadrilateral_mesh
-    from meshtailor.physics.elasticity.body import Body
-    from meshtailor.physics.elasticity.solve import solve_elasticity, solve_linear
-    from meshtailor.physics.elasticity.systems import PressureCondensed
     from meshtailor.problem import Dirichlet, Elasticity, Neumann, Output, SolverOptions
 
     mesh = quadrilateral_mesh(CORNERS, (cells, cells))
@@ -96,13 +99,11 @@ def ours(
         solver=SolverOptions(method),
     )
 
+    if eliminate_pressure:
+        lagrange.DIAGONAL_CELLS = len(mesh.cells)
+
     def solve() -> float:
-        if eliminate_pressure:
-            body = Body(mesh, problem, MPI.COMM_SELF)
-            with PressureCondensed(body) as system:
-                solution = solve_linear(body, system)
-        else:
-            solution = solve_elasticity(mesh, problem, MPI.COMM_SELF)
+        solution = solve_problem(mesh, problem, MPI.COMM_SELF)
         return solution.outputs([Output("tip", "point", at=TIP, component="y")])["tip"]
 
     return solve

@@ -30,9 +30,10 @@ from paper_cottereau_diez import (
 
 from meshtailor.adapt.motion.single import adapt_nodes
 from meshtailor.adapt.settings import Motion
+from meshtailor.equations.problems import solve_problem
+from meshtailor.fem.solution import TriangleSolution
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.refine import bisect, refine_uniformly
-from meshtailor.physics.diffusion.solve import DiffusionSolution, solve_diffusion
 
 ROOT = Path(__file__).parents[2]
 WAVY = "2 + cos(7*x)*sin(5*y)"
@@ -76,7 +77,7 @@ def graded(mesh: TriangleMesh, rounds: int, corner: tuple[float, float] = (0, 0)
     return mesh
 
 
-def squared_error(solution: DiffusionSolution, reference: DiffusionSolution) -> float:
+def squared_error(solution: TriangleSolution, reference: TriangleSolution) -> float:
     """The squared energy error. On a polygon it is the difference of the energies."""
     return (
         true_error(solution, reference) if solution.mesh.curves else abs(energy(solution) - energy(reference))
@@ -101,12 +102,12 @@ def geometries(options: argparse.Namespace) -> None:
         fine = graded(
             refine_uniformly(mesh)[0], 40 * (case in (L_SHAPE, JUMP)), (0.4, 0.6) if case is JUMP else (0, 0)
         )
-        exact = solve_diffusion(fine, replace(setup.problem, degree=4), COMM)
+        exact = solve_problem(fine, replace(setup.problem, degree=4), COMM)
         for degree in (1,) if options.quick else (1, 2):
             problem = replace(setup.problem, degree=degree)
             moved = [adapt_nodes(mesh, problem, Motion(indicator=kind), COMM).solution for kind in indicators]
             unmoved, *errors = (
-                squared_error(one, exact) for one in (solve_diffusion(mesh, problem, COMM), *moved)
+                squared_error(one, exact) for one in (solve_problem(mesh, problem, COMM), *moved)
             )
             rows.append(
                 [name, f"{len(mesh.cells):,}", degree, *(f"{error / unmoved:.2f}" for error in errors)]

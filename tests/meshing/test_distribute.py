@@ -22,14 +22,13 @@ def test_to_and_from_dolfinx_on_more_ranks_than_cells(mpirun):
 
 def test_many_meshes_do_not_use_up_the_communicators():
     mesh = rectangle_mesh([0, 0, 1, 1], [1, 1])
-    assert all(len(distribute(mesh, MPI.COMM_SELF).facets([1])) == 1 for _ in range(550))
+    assert all(distribute(mesh, MPI.COMM_SELF).owned == 2 for _ in range(550))
 
 
-def test_parts_have_equal_weight():
-    rng = np.random.default_rng(0)
-    weights = rng.random(3000)
-    owners = partition(rng.random((3000, 2)), 7, weights)
-    assert np.bincount(owners, weights) == pytest.approx(weights.sum() / 7, rel=0.01)
+def test_parts_have_equal_sizes():
+    assert np.bincount(partition(np.random.default_rng(0).random((3000, 2)), 7)) == pytest.approx(
+        3000 / 7, abs=1
+    )
 
 
 def test_quadrilaterals_from_dolfinx_are_refused():

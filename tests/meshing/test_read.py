@@ -73,13 +73,17 @@ def test_abaqus_instances_sets_surfaces_and_materials(tmp_path):
 
 
 def test_xdmf_from_dolfinx_with_a_grid_for_each_set_of_tags(tmp_path, samples):
-    shared = distribute(read_mesh(samples["text.msh"]), MPI.COMM_SELF)
-    left = shared.facets(shared.mesh.edge_groups[0].labels)
-    sides = dolfinx.mesh.meshtags(shared.domain, 1, left, 5)
-    sides.name = "sides"
+    mesh = read_mesh(samples["text.msh"])
+    shared, cells = distribute(mesh, MPI.COMM_SELF), np.arange(len(mesh.cells), dtype=np.int32)
+    left = dolfinx.mesh.locate_entities_boundary(shared.domain, 1, lambda x: x[0] == 0)
+    sides, regions = (
+        dolfinx.mesh.meshtags(shared.domain, 1, left, 5),
+        dolfinx.mesh.meshtags(shared.domain, 2, cells, mesh.regions[shared.cells].astype(np.int32)),
+    )
+    sides.name, regions.name = "sides", "regions"
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, tmp_path / "mesh.xdmf", "w") as file:
         file.write_mesh(shared.domain)
-        file.write_meshtags(shared.cell_tags, shared.domain.geometry)
+        file.write_meshtags(regions, shared.domain.geometry)
         file.write_meshtags(sides, shared.domain.geometry)
     assert measures(read_mesh(tmp_path / "mesh.xdmf")) == pytest.approx(TAGGED)
 
@@ -242,6 +246,6 @@ def test_damaged_files_are_refused_or_give_a_valid_mesh(every_format):
 
 def test_hdf5_is_read_after_a_solver_has_been_loaded(tmp_path, mpirun):
     meshio.write(tmp_path / "a.xdmf", meshio.Mesh(SQUARES.points, [("triangle", SQUARES.cells)]))
-    code = "import meshtailor.physics.diffusion.solve, meshtailor.meshing.files.read as r; "
+    code = "import meshtailor.equations.problems, meshtailor.meshing.files.read as r; "
     done = mpirun(1, "-c", code + "print(len(r.read_mesh('a.xdmf').cells))", cwd=tmp_path)
     assert done.stdout.split() == [str(len(SQUARES.cells))], done.stderr

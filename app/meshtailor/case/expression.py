@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 
-from meshtailor.case.formula import FUNCTIONS, Formula, Program
+from meshtailor.case.formula import Formula
 from meshtailor.case.names import lookup, suggestion
 from meshtailor.errors import InputError
+from meshtailor.program import FUNCTIONS, Program
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 100
@@ -168,7 +169,7 @@ class _Parser:
             self.scope.used.add(name)
             return self.program.number(self.scope.parameters[name])
         if name in self.scope.coordinates:
-            return self.program.coordinate(self.scope.coordinates.index(name))
+            return self.program.input(self.scope.coordinates.index(name))
         return self.program.number(math.pi)
 
 

@@ -24,7 +24,7 @@ from meshtailor.case.values import (
     within,
 )
 from meshtailor.errors import InputError
-from meshtailor.problem import Element
+from meshtailor.problem import ElementName
 
 #: Above this, the Lagrange basis on triangles loses more digits than a degree gains.
 MAX_DEGREE = 20
@@ -122,7 +122,7 @@ class ElasticityTable(Table):
     body_force: Annotated[Data, data((2,), by_region=True)] | None = None
     exact: Annotated[Data, data((2,), by_region=True)] | None = None
     exact_pressure: Material | None = None
-    element: Element | None = None
+    element: ElementName | None = None
     degree: Degree | None = None
     material: Literal["linear", "mooney-rivlin"] = "linear"
     c10: Material | None = None

@@ -1,155 +1,113 @@
-"""From an array mesh, which every rank holds, to a DOLFINx mesh shared among the ranks."""
+"""From the array mesh on rank 0 to a DOLFINx mesh shared among the ranks, and to each rank's own part."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from scipy.sparse import csr_array
 
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.meshing.nodes import cell_nodes, node_points
-from meshtailor.meshing.topology import topology
+from meshtailor.meshing.topology import labelled_sides
 from meshtailor.parallel import Comm
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Distributed:
     """A DOLFINx mesh, and the way back to the array mesh that it was made from.
 
-    Local cell i is `mesh.cells[cells[i]]` with its vertices in the same order, so reference
-    coordinates and side numbers are the same in both. Owned cells come first, and then one layer
-    of ghosts across facets.
+    Local cell i is cell `cells[i]` of that mesh, with its vertices in the same order. The `owned` cells come
+    first, and then as ghosts all that share a vertex with them, so a rank sees all round its own vertices.
     """
 
-    mesh: Mesh
     domain: Any
-    geometry_degree: int
-    cells: Ints  # (local cells,)
-    owned: int  # the number of owned cells
-
-    @cached_property
-    def regions(self) -> Ints:
-        """The region of each local cell."""
-        return self.mesh.regions[self.cells]
-
-    @cached_property
-    def local_cells(self) -> Ints:
-        """For each cell of the array mesh, its local index, or −1."""
-        local = np.full(len(self.mesh.regions), -1, dtype=np.int32)
-        local[self.cells] = np.arange(len(self.cells))
-        return local
-
-    @cached_property
-    def nodes(self) -> Ints:
-        """For each row of `domain.geometry.x`, its node in the array mesh; at degree 1, its vertex."""
-        return np.asarray(self.domain.geometry.input_global_indices)
-
-    @cached_property
-    def cell_tags(self) -> Any:
-        """The regions, as DOLFINx tags."""
-        local = np.arange(len(self.cells), dtype=np.int32)
-        return dolfinx.mesh.meshtags(self.domain, self.mesh.dim, local, self.regions.astype(np.int32))
-
-    @cached_property
-    def facet_tags(self) -> Any:
-        """The labels of the local facets that have one, ghosts included, as DOLFINx tags."""
-        labels, cells, sides = self._labelled
-        local = np.where(cells >= 0, self.local_cells[cells], -1)
-        row, which = np.nonzero(local >= 0)
-        dim = self.mesh.dim
-        cell_facets = self.domain.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-        facets, first = np.unique(cell_facets[local[row, which], sides[row, which]], return_index=True)
-        return dolfinx.mesh.meshtags(self.domain, dim - 1, facets, labels[row[first]].astype(np.int32))
-
-    def facets(self, labels: Iterable[int]) -> Ints:
-        """The local facets with these labels, ghosts included, in increasing order."""
-        return self.facet_tags.indices[np.isin(self.facet_tags.values, list(labels))]
-
-    def sides(self, labels: Iterable[int]) -> Ints:
-        """Pairs (owned cell, side) on these labels, of shape (n, 2), sorted by cell.
-
-        Over all ranks each edge comes once, on interior curves too. Flattened, they are the
-        integration entities of a `ds` measure.
-        """
-        all_labels, cells, sides = self._labelled
-        local = self.local_cells[cells[:, 0]]
-        chosen = np.isin(all_labels, list(labels)) & (local >= 0) & (local < self.owned)
-        pairs = np.column_stack([local[chosen], sides[chosen, 0]]).astype(np.int32)
-        return pairs[np.lexsort(pairs.T[::-1])]
-
-    @cached_property
-    def _labelled(self) -> tuple[Ints, Ints, Ints]:
-        """The label (n,) of each labelled facet, its cells (n, 2), and which side of each it is."""
-        mesh = self.mesh
-        if isinstance(mesh, TriangleMesh):
-            links = topology(mesh)
-            return mesh.edge_labels, links.edge_cells[links.labelled], links.edge_sides[links.labelled]
-        cells = np.array([[0, -1], [len(mesh.nodes) - 2, -1]])
-        return np.array([mesh.LEFT, mesh.RIGHT]), cells, np.array([[0, -1], [1, -1]])
-
-    def move(self, mesh: Mesh) -> None:
-        """Take the geometry of `mesh`, a copy with moved points. Nothing is communicated."""
-        self.mesh = mesh
-        reference = _coordinate_element(mesh.dim, self.geometry_degree).basix_element.points
-        points = node_points(mesh, cell_nodes(mesh, self.geometry_degree), reference)
-        self.domain.geometry.x[:, : mesh.dim] = points[self.nodes]
+    cells: Ints
+    owned: int
+    #: On rank 0 of several: the ranks that got each cell, its owner first, as an array and its offsets.
+    destinations: tuple[Ints, Ints] | None
 
 
-def distribute(mesh: Mesh, comm: Comm, geometry_degree: int = 1) -> Distributed:
-    """Share a mesh among the ranks, some of which may get no cells. Collective.
+def distribute(
+    mesh: Mesh, comm: Comm, geometry_degree: int = 1, like: Distributed | None = None
+) -> Distributed:
+    """Share rank 0's mesh among the ranks, some of which may get no cells. Collective.
 
-    Curved cells are interpolated at `geometry_degree`. A mesh without curves always gets degree 1.
+    Curved cells are interpolated at `geometry_degree`; a mesh without curves always gets degree 1.
+    Each rank gets the cells that it got in `like`, if that is given.
     """
-    degree = geometry_degree if isinstance(mesh, TriangleMesh) and mesh.curves else 1
-    element = _coordinate_element(mesh.dim, degree)
-    numbers = cell_nodes(mesh, degree)
-    points = node_points(mesh, numbers, element.basix_element.points)
-    partitioner = None
-    if comm.size > 1:
-        destinations = np.array_split(_destinations(mesh, comm.size), comm.size)[comm.rank]
-        numbers = np.array_split(numbers, comm.size)[comm.rank]
-        points = np.array_split(points, comm.size)[comm.rank]
-        offsets = np.concatenate([[0], np.cumsum((destinations >= 0).sum(axis=1))]).astype(np.int32)
+    degree = comm.bcast(geometry_degree if isinstance(mesh, TriangleMesh) and mesh.curves else 1)
+    element = basix.ufl.element("Lagrange", ("interval", "triangle")[mesh.dim - 1], degree, shape=(mesh.dim,))
+    nodes, destinations = element.basix_element.points, None
+    numbers: Ints = np.zeros((0, len(nodes)), dtype=np.int64)
+    points = np.zeros((0, mesh.dim))
+    if comm.rank == 0:
+        numbers = cell_nodes(mesh, degree)
+        points = node_points(mesh, numbers, nodes)
+        if comm.size > 1:
+            destinations = like.destinations if like else _destinations(mesh, comm.size)
 
-        def partitioner(*_: object) -> Any:
-            return dolfinx.cpp.graph.AdjacencyList_int32(destinations[destinations >= 0], offsets)
+    def partitioner(*_: object) -> Any:
+        ranks, offsets = destinations or (np.zeros(0, dtype=np.int32), np.zeros(1, dtype=np.int32))
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks, offsets)
 
-    domain = dolfinx.mesh.create_mesh(comm, numbers, ufl.Mesh(element), points, partitioner)
-    domain.topology.create_connectivity(mesh.dim - 1, mesh.dim)
-    domain.topology.create_connectivity(mesh.dim, mesh.dim - 1)
-    cells = np.array(domain.topology.original_cell_index)
-    return Distributed(mesh, domain, degree, cells, domain.topology.index_map(mesh.dim).size_local)
-
-
-def _coordinate_element(dim: int, degree: int) -> Any:
-    return basix.ufl.element("Lagrange", "triangle" if dim == 2 else "interval", degree, shape=(dim,))
-
-
-def _destinations(mesh: Mesh, ranks: int) -> Ints:
-    """For each cell, its owner and then the other ranks that own a neighbour, padded with −1."""
-    owners = partition(mesh.points[mesh.cells.T].mean(axis=0), ranks)
-    if isinstance(mesh, TriangleMesh):
-        neighbours = topology(mesh).neighbours
-    else:
-        neighbours = np.arange(len(owners))[:, None] + np.array([-1, 1])
-    others = np.append(owners, -1)[neighbours]
-    others[others == owners[:, None]] = -1
-    others.sort(axis=1)
-    others[:, 1:][others[:, 1:] == others[:, :-1]] = -1
-    return np.column_stack([owners, others]).astype(np.int32)
+    # The call of DOLFINx's demo of mixed cells. `mesh.create_mesh` takes 2.5 times as long, since its binding
+    # first tries each cell as a list of its own.
+    coordinates = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+    arrays = [numbers.astype(np.int64).ravel()], [coordinates], np.ascontiguousarray(points, dtype=float)
+    built = dolfinx.cpp.mesh.create_mesh(comm, *arrays, partitioner if comm.size > 1 else None, 2)
+    domain = dolfinx.mesh.Mesh(built, ufl.Mesh(element))
+    owned = domain.topology.index_map(mesh.dim).size_local
+    return Distributed(domain, np.asarray(domain.topology.original_cell_index), owned, destinations)
 
 
-def partition(centres: Floats, parts: int, weights: Floats | None = None) -> Ints:
+def _destinations(mesh: Mesh, ranks: int) -> tuple[Ints, Ints]:
+    owners, count = partition(mesh.points[mesh.cells.T].mean(axis=0), ranks), len(mesh.cells)
+    corners = csr_array(
+        (np.ones(mesh.cells.size, dtype=bool), mesh.cells.ravel(), np.arange(count + 1) * (mesh.dim + 1))
+    )
+    owning = csr_array((np.ones(count, dtype=bool), owners, np.arange(count + 1)), shape=(count, ranks))
+    near = corners @ (corners.T @ owning)
+    targets, offsets = near.indices.astype(np.int32), near.indptr.astype(np.int32)
+    targets[targets == np.repeat(owners, np.diff(offsets))] = targets[offsets[:-1]]
+    targets[offsets[:-1]] = owners
+    return targets, offsets
+
+
+def submesh(mesh: TriangleMesh, cells: Ints) -> tuple[TriangleMesh, Ints, Ints]:
+    """Some cells with their labelled edges, and the old numbers of its vertices and of its rows of edges.
+
+    Where it is cut out, its rim has no labels.
+    """
+    used, chosen = np.zeros(len(mesh.points), dtype=bool), np.zeros(len(mesh.cells), dtype=bool)
+    used[mesh.cells[cells]] = chosen[cells] = True
+    sides, renumbered = labelled_sides(mesh), np.cumsum(used, dtype=np.int32) - 1
+    rows = np.unique(sides.rows[chosen[sides.cells]])
+    part = replace(
+        mesh,
+        points=mesh.points[used],
+        cells=renumbered[mesh.cells[cells]],
+        regions=mesh.regions[cells],
+        edges=renumbered[mesh.edges[rows]],
+        edge_labels=mesh.edge_labels[rows],
+        edge_parameters=mesh.edge_parameters[rows],
+    )
+    return part, np.flatnonzero(used), rows
+
+
+def border(mesh: TriangleMesh) -> TriangleMesh:
+    """The cells along the labelled edges. They have all the mesh's labels, regions, groups and extent."""
+    return submesh(mesh, np.unique(labelled_sides(mesh).cells))[0]
+
+
+def partition(centres: Floats, parts: int) -> Ints:
     """Give each of the points (n, dim) a part, by recursive bisection across the longer extent.
 
     Unlike a graph partitioner it gives the same answer everywhere, and accepts more parts than points.
     """
-    weights = np.ones(len(centres)) if weights is None else weights
     owners = np.zeros(len(centres), dtype=np.int32)
     pending = [(np.arange(len(centres)), 0, parts)]
     while pending:
@@ -157,9 +115,8 @@ def partition(centres: Floats, parts: int, weights: Floats | None = None) -> Int
         if count == 1 or len(members) < 2:
             owners[members] = first
             continue
-        axis = np.ptp(centres[members], axis=0).argmax()
-        members = members[np.argsort(centres[members, axis], kind="stable")]
-        load, half = np.cumsum(weights[members]), count // 2
-        cut = np.searchsorted(load - weights[members] / 2, load[-1] * half / count)
+        axis = np.argmax([np.ptp(coordinate[members]) for coordinate in centres.T])
+        members, half = members[np.argsort(centres[members, axis], kind="stable")], count // 2
+        cut = round(len(members) * half / count)
         pending += [(members[:cut], first, half), (members[cut:], first + half, count - half)]
     return owners

@@ -1,5 +1,6 @@
 """From a user's own DOLFINx mesh to an array mesh, and the way back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,9 @@ from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.assemble import assemble
 from meshtailor.meshing.mapping import cell_map, cross
 from meshtailor.meshing.mesh import SIDES, Mesh
-from meshtailor.meshing.raw import RawMesh, Tagged, tagged_by_value
+from meshtailor.meshing.raw import RawMesh, tagged_by_value
+
+_NAME = "the DOLFINx mesh"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Imported:
     def gather(self, values: np.ndarray) -> np.ndarray:
         """From one row for each local cell to one for each cell of `mesh`, on every rank. Collective."""
         owned = self.domain.topology.index_map(self.mesh.dim).size_local
-        cells, rows = _gathered(self.domain, self.cells[:owned], np.asarray(values)[:owned])
+        cells, rows = _joined(self.domain.comm.allgather((self.cells[:owned], np.asarray(values)[:owned])))
         return rows[np.argsort(cells)]
 
     def reference_points(self, reference: Floats) -> Floats:
@@ -51,59 +54,79 @@ class Imported:
 
 def from_dolfinx(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> Imported:
     """Gather a mesh of triangles of any order, or of an interval. Tags become groups. Collective."""
+    raw, places = _raw_mesh(domain, domain.comm.allgather(_own_part(domain, cell_tags, facet_tags)))
+    cells = places[_global_numbers(domain.topology.index_map(domain.topology.dim))]
+    corners = raw.points[raw.cells[:, : domain.topology.dim + 1].T]
+    if domain.topology.dim == 1:
+        start, end = corners[..., 0]
+        cells, flipped = np.argsort(np.argsort(np.minimum(start, end)))[cells], (start > end)[cells]
+    else:
+        flipped = (cross(corners[1] - corners[0], corners[2] - corners[0]) < 0)[cells]
+    return Imported(domain, assemble(raw, _NAME), cells, flipped)
+
+
+def gathered_on_root(domain: Any, cell_tags: Any = None, facet_tags: Any = None) -> Callable[[], Mesh]:
+    """What makes the same mesh, but on the first rank of its communicator alone. Collective."""
+    parts = domain.comm.gather(_own_part(domain, cell_tags, facet_tags))
+    return lambda: assemble(_raw_mesh(domain, parts)[0], _NAME)
+
+
+def _own_part(domain: Any, cell_tags: Any, facet_tags: Any) -> tuple[np.ndarray, ...]:
+    """This rank's nodes, cells, regions and curves, two arrays each, in DOLFINx's global numbers."""
     kind, dim = domain.topology.cell_name(), domain.topology.dim
     if kind not in ("triangle", "interval"):
-        raise InputError(f"the DOLFINx mesh has {kind} cells; only triangles and intervals are supported")
+        raise InputError(f"{_NAME} has {kind} cells; only triangles and intervals are supported")
     for name, tags, wanted in (("cell_tags", cell_tags, dim), ("facet_tags", facet_tags, dim - 1)):
         if tags is not None and tags.dim != wanted:
             raise InputError(f"{name} must have dimension {wanted}, but has {tags.dim}")
-    geometry = domain.geometry
-    points, node = _in_input_order(domain, geometry.index_map(), geometry.input_global_indices, geometry.x)
-    local_nodes, degree = node[geometry.dofmaps[0]], geometry.cmaps[0].degree
-    original = domain.topology.original_cell_index
-    rim = local_nodes[:, _rim_columns(degree) if dim == 2 else [0, 1]]
-    cells, cell = _in_input_order(domain, domain.topology.index_map(dim), original, rim)
-    raw = RawMesh(points.astype(float), cells)
-    if dim == 1:
-        ends = points[cells, 0]
-        place = np.argsort(np.argsort(ends.min(axis=1)))
-        return Imported(
-            domain, assemble(raw, "the DOLFINx mesh"), place[cell], (ends[:, 0] > ends[:, 1])[cell]
-        )
-
-    raw.side_nodes = _reference_nodes(domain)[3 + 2 * (degree - 1) : 3 * degree, 0]
-    if cell_tags is not None:
-        raw.regions = _groups(domain, cell_tags.values, cell[cell_tags.indices])
-    if facet_tags is not None:
+    geometry, cell_map, none = (
+        domain.geometry,
+        domain.topology.index_map(dim),
+        np.zeros((0, 2), dtype=np.int64),
+    )
+    nodes = _global_numbers(geometry.index_map())[geometry.dofmaps[0]]
+    rim = nodes[:, _rim_columns(geometry.cmaps[0].degree) if dim == 2 else [0, 1]]
+    regions, curves = (none[:, 0], none[:, 0]), (none[:, 0], none)
+    if cell_tags is not None and dim == 2:
+        regions = cell_tags.values, _global_numbers(cell_map)[cell_tags.indices]
+    if facet_tags is not None and dim == 2:
         domain.topology.create_connectivity(2, 1)
         pairs = np.zeros((facet_tags.indices.max(initial=0) + 1, 2), dtype=np.int64)
         facets = domain.topology.connectivity(2, 1).array.reshape(-1, 3)
-        pairs[facets[facets < len(pairs)]] = local_nodes[:, SIDES][facets < len(pairs)]
-        raw.curves = _groups(domain, facet_tags.values, pairs[facet_tags.indices])
-    a, b, c = raw.points[local_nodes[:, :3].T]
-    return Imported(domain, assemble(raw, "the DOLFINx mesh"), cell, cross(b - a, c - a) < 0)
+        pairs[facets[facets < len(pairs)]] = nodes[:, SIDES][facets < len(pairs)]
+        curves = facet_tags.values, pairs[facet_tags.indices]
+    points = _owned(geometry.index_map(), geometry.input_global_indices, geometry.x)
+    return *points, *_owned(cell_map, domain.topology.original_cell_index, rim), *regions, *curves
 
 
-def _groups(domain: Any, tags: Ints, members: Ints) -> list[Tagged]:
-    tags, members = _gathered(domain, tags, members)
-    return tagged_by_value(tags, members)
+def _raw_mesh(domain: Any, parts: list[tuple[np.ndarray, ...]]) -> tuple[RawMesh, Ints]:
+    """In the order that the mesh was made in. Also gives the place there of each of DOLFINx's cells."""
+    node_keys, points, cell_keys, cells, region_tags, members, curve_tags, pairs = _joined(parts)
+    node_order, cell_order = (np.argsort(keys, kind="stable") for keys in (node_keys, cell_keys))
+    node_places, cell_places = np.argsort(node_order), np.argsort(cell_order)
+    raw = RawMesh(points[node_order].astype(float), node_places[cells[cell_order]])
+    if domain.topology.dim == 2:
+        degree = domain.geometry.cmaps[0].degree
+        raw.side_nodes = _reference_nodes(domain)[3 + 2 * (degree - 1) : 3 * degree, 0]
+        raw.regions = tagged_by_value(region_tags, cell_places[members])
+        raw.curves = tagged_by_value(curve_tags, node_places[pairs])
+    return raw, cell_places
 
 
-def _gathered(domain: Any, *arrays: np.ndarray) -> list[np.ndarray]:
-    return [np.concatenate(parts) for parts in zip(*domain.comm.allgather(arrays), strict=True)]
+def _joined(parts: list[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
 
-def _in_input_order(
-    domain: Any, index_map: Any, original: Ints, values: np.ndarray
-) -> tuple[np.ndarray, Ints]:
-    """All ranks' `values` in the order that the mesh was made in, and the place there of each local row."""
-    owned = index_map.size_local
-    if len(original) < owned:  # a submesh has no order of its own
+def _global_numbers(index_map: Any) -> Ints:
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def _owned(index_map: Any, original: Ints, values: np.ndarray) -> tuple[Ints, np.ndarray]:
+    """The place of each owned row in the order that the mesh was made in, and those rows."""
+    count = index_map.size_local
+    if len(original) < count:  # a submesh has no order of its own
         original = np.arange(*index_map.local_range)
-    keys, rows = _gathered(domain, np.asarray(original[:owned]), values[:owned])
-    order = np.argsort(keys, kind="stable")
-    local = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    return rows[order], np.argsort(order)[local]
+    return np.asarray(original[:count]), values[:count]
 
 
 def _rim_columns(degree: int) -> Ints:

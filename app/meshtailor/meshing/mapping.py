@@ -13,12 +13,14 @@ from scipy.spatial import KDTree
 
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mesh import SIDES, Mesh, TriangleMesh
-from meshtailor.meshing.topology import by_value, topology
+from meshtailor.meshing.topology import by_value, labelled_sides, topology
 
-_EPSILON = float(np.finfo(float).eps)
+EPSILON = float(np.finfo(float).eps)
 _BARYCENTRIC_GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 #: This near the end of a side, D(s) / s is taken from the tangent, since the quotient cancels.
 _NEAR_END = 1e-5
+#: A point may lie outside its cell by this share of the cell's height.
+SLACK = 1e-6
 #: Points that judge a curved cell: its Jacobian is smallest on its sides.
 _PROBES = np.array([(i / 4, j / 4) for i in range(5) for j in range(5 - i)])
 
@@ -32,9 +34,7 @@ def curved_cells(mesh: Mesh) -> Ints:
     """The indices of the cells that have a curved side, in increasing order."""
     if not isinstance(mesh, TriangleMesh) or not mesh.curves:
         return np.zeros(0, dtype=np.int64)
-    links = topology(mesh)
-    cells = links.edge_cells[links.labelled[curved_rows(mesh)]]
-    return np.unique(cells[cells >= 0])
+    return np.unique(labelled_sides(mesh, mesh.curves).cells)
 
 
 def edge_map(mesh: TriangleMesh, s: Floats, rows: Ints | None = None) -> tuple[Floats, Floats]:
@@ -46,7 +46,7 @@ def edge_map(mesh: TriangleMesh, s: Floats, rows: Ints | None = None) -> tuple[F
     s = np.broadcast_to(s, (len(rows), np.shape(s)[-1]))
     start, end = mesh.points[mesh.edges[rows].T].transpose(0, 2, 1)[..., None]
     offset, slope = _offsets(mesh, rows, s)
-    return start + s * (end - start) + offset, end - start + slope
+    return np.where(s == 1, end, start + s * (end - start)) + offset, end - start + slope
 
 
 def _offsets(mesh: TriangleMesh, rows: Ints, s: Floats) -> tuple[Floats, Floats]:
@@ -61,8 +61,8 @@ def _offsets(mesh: TriangleMesh, rows: Ints, s: Floats) -> tuple[Floats, Floats]
         x = curve(np.concatenate([ends, t], axis=1))
         chord = x[:, 1:2] - x[:, :1]
         # The offset of a very short edge is below the rounding of the curve, and is only noise.
-        resolved = np.abs(step[..., None]) > np.sqrt(_EPSILON) * np.maximum(np.abs(ends[:, :1, None]), 1)
-        resolved &= np.abs(chord).max(axis=2, keepdims=True) > 1e4 * _EPSILON * np.abs(x[:, :1]).max()
+        resolved = np.abs(step[..., None]) > np.sqrt(EPSILON) * np.maximum(np.abs(ends[:, :1, None]), 1)
+        resolved &= np.abs(chord).max(axis=2, keepdims=True) > 1e4 * EPSILON * np.abs(x[:, :1]).max()
         along = x[:, 2:] - x[:, :1] - s[chosen, :, None] * chord
         offset[:, chosen] = np.moveaxis(resolved * along, -1, 0)
         slope[:, chosen] = np.moveaxis(resolved * (step[..., None] * curve(t, 1) - chord), -1, 0)
@@ -102,7 +102,7 @@ def _blend(
     rows = side_rows[at, side]
     forward = mesh.cells[cells][at, SIDES[side, 0]] == mesh.edges[rows, 0]
     a, b = np.where(forward[:, None], SIDES[side], SIDES[side, ::-1]).T
-    weights = _barycentric(np.broadcast_to(reference, (*x.shape[1:], 2))[at])
+    weights = barycentric(np.broadcast_to(reference, (*x.shape[1:], 2))[at])
     each = np.arange(len(at))
     la, lb = weights[each, :, a], weights[each, :, b]
     grad_a, grad_b = (_BARYCENTRIC_GRADIENTS[end].T[..., None] for end in (a, b))
@@ -127,13 +127,25 @@ def _blend(
     return x, jacobian
 
 
-def _barycentric(reference: Floats) -> Floats:
+def barycentric(reference: Floats) -> Floats:
+    """The weights (..., dim + 1) of the corners at reference points (..., dim)."""
     return np.concatenate([1 - reference.sum(axis=-1, keepdims=True), reference], axis=-1)
 
 
 def determinant(jacobian: Floats) -> Floats:
     """Determinants of 2 × 2 matrices (2, 2, ...)."""
     return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
+
+
+def adjugate(jacobian: Floats) -> Floats:
+    """det J times the inverse of J, for matrices (2, 2, ...)."""
+    return np.array([[jacobian[1, 1], -jacobian[0, 1]], [-jacobian[1, 0], jacobian[0, 0]]])
+
+
+def solve_two(matrix: Floats, right: Floats) -> Floats:
+    """Solve 2 × 2 systems (2, 2, ...) with right-hand sides (2, ...)."""
+    (a, b), (c, d) = matrix
+    return np.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / determinant(matrix)
 
 
 def cross(a: Floats, b: Floats) -> Floats:
@@ -162,7 +174,7 @@ def smallest_jacobians(mesh: TriangleMesh, cells: Ints | None = None) -> Floats:
     return smallest
 
 
-def locate(mesh: Mesh, points: ArrayLike, slack: float = 1e-6) -> tuple[Ints, Floats]:
+def locate(mesh: Mesh, points: ArrayLike, slack: float = SLACK) -> tuple[Ints, Floats]:
     """The cell that holds each of the points (n, dim), or −1, and the reference coordinates (n, dim).
 
     A point may lie outside by `slack` times the height of the cell.
@@ -174,7 +186,7 @@ def locate(mesh: Mesh, points: ArrayLike, slack: float = 1e-6) -> tuple[Ints, Fl
         return np.where(np.abs(along - 0.5) <= 0.5 + slack, cell, -1), along[:, None]
     found, reference = np.full(len(points), -1), np.zeros(points.shape)
     point, cell, inside = cells_holding(mesh, points, slack)
-    order = np.lexsort((-_barycentric(inside).min(axis=1), point))
+    order = np.lexsort((-barycentric(inside).min(axis=1), point))
     best = order[np.unique(point[order], return_index=True)[1]]
     found[point[best]], reference[point[best]] = cell[best], inside[best]
     return found, reference
@@ -182,18 +194,24 @@ def locate(mesh: Mesh, points: ArrayLike, slack: float = 1e-6) -> tuple[Ints, Fl
 
 def cells_holding(mesh: TriangleMesh, points: Floats, slack: float) -> tuple[Ints, Ints, Floats]:
     """Every pair of a point and a cell that holds it, with the reference coordinates."""
-    corners = mesh.points[mesh.cells.T]
-    centres = corners.mean(axis=0)
-    radii = np.sqrt(((corners - centres) ** 2).sum(axis=2).max(axis=0)) * (1.01 + 3 * slack)
+    corners = (mesh.points[:, 0] + 1j * mesh.points[:, 1])[mesh.cells.T]
+    middles = corners.mean(axis=0)
+    centres, radii = (
+        middles.view(float).reshape(-1, 2),
+        np.abs(corners - middles).max(axis=0) * (1.01 + 3 * slack),
+    )
     radii[curved_cells(mesh)] *= 2
     point, cell = within_circles(points, centres, radii)
     reference = _pull_back(mesh, cell, points[point])
-    holds = _barycentric(reference).min(axis=1) >= -slack
+    holds = barycentric(reference).min(axis=1) >= -slack
     return point[holds], cell[holds], reference[holds]
 
 
 def within_circles(points: Floats, centres: Floats, radii: Floats) -> tuple[Ints, Ints]:
     """Every pair of a point and a circle that holds it."""
+    if len(points) == 1:
+        circles = np.flatnonzero(np.hypot(*(centres - points).T) <= radii)
+        return 0 * circles, circles
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     tree = KDTree(points[finite])
     near = np.flatnonzero(tree.query(centres, distance_upper_bound=2 * radii.max(initial=0))[0] <= radii)
@@ -204,16 +222,14 @@ def within_circles(points: Floats, centres: Floats, radii: Floats) -> tuple[Ints
 
 def _pull_back(mesh: TriangleMesh, cells: Ints, points: Floats) -> Floats:
     """Invert the map of each cell at one point, by Newton's method. NaN where that fails."""
-    reference = np.full(points.shape, 1 / 3)
-    active = np.arange(len(cells))
-    is_curved = np.isin(cells, curved_cells(mesh))
-    noise = _EPSILON * np.abs(points).max(axis=1, initial=0) / np.sqrt(np.abs(mesh.areas[cells]))
+    active, is_curved = np.arange(len(cells)), np.isin(cells, curved_cells(mesh))
+    # From a corner, a straight cell's one step holds no rounding of the coordinates, however small it is.
+    reference = np.full(points.shape, 1 / 3) * is_curved[:, None]
+    noise = EPSILON * np.abs(points).max(axis=1, initial=0) / np.sqrt(np.abs(mesh.areas[cells]))
     for _ in range(20):
         x, jacobian = cell_map(mesh, reference[active, None], cells[active])
-        (a, b), (c, d) = jacobian[..., 0]
-        dx, dy = points[active].T - x[..., 0]
         with np.errstate(divide="ignore", invalid="ignore"):
-            step = np.column_stack([d * dx - b * dy, a * dy - c * dx]) / (a * d - b * c)[:, None]
+            step = solve_two(jacobian[..., 0], points[active].T - x[..., 0]).T
         reference[active] = (reference[active] + step).clip(-0.5, 1.5)
         active = active[is_curved[active] & (np.abs(step).max(axis=1) > 1e-9 + 100 * noise[active])]
         if not len(active):
@@ -222,13 +238,28 @@ def _pull_back(mesh: TriangleMesh, cells: Ints, points: Floats) -> Floats:
     return reference
 
 
+def curved_copies(mesh: TriangleMesh, points: Floats, edge_parameters: Floats) -> TriangleMesh:
+    """The curved cells of moved copies (batch, ...) of a mesh as one mesh, so that one call maps them all."""
+    cells, rows, batch = curved_cells(mesh), curved_rows(mesh), len(points)
+    shifts = len(mesh.points) * np.arange(batch)[:, None, None]
+    return TriangleMesh(
+        points=points.reshape(-1, 2),
+        cells=(mesh.cells[cells] + shifts).reshape(-1, 3),
+        regions=np.tile(mesh.regions[cells], batch),
+        edges=(mesh.edges[rows] + shifts).reshape(-1, 2),
+        edge_labels=np.tile(mesh.edge_labels[rows], batch),
+        edge_parameters=edge_parameters[:, rows].reshape(-1, 2),
+        curves=mesh.curves,
+    )
+
+
 def bounds(mesh: Mesh) -> Floats:
     """The lower and upper corners of the box round the domain: (2, dim)."""
     points = mesh.points
     if isinstance(mesh, TriangleMesh) and mesh.curves:
         on_curves = edge_map(mesh, np.linspace(0, 1, 17)[1:-1], curved_rows(mesh))[0]
         points = np.concatenate([points, on_curves.reshape(2, -1).T])
-    return np.array([points.min(axis=0), points.max(axis=0)])
+    return np.array([[column.min(), column.max()] for column in points.T]).T
 
 
 def _gauss() -> tuple[Floats, Floats]:

@@ -15,6 +15,9 @@ from meshtailor.fields import Floats, Ints
 
 #: Side i of a cell lies opposite vertex i, as in Basix.
 SIDES = np.array([[1, 2], [0, 2], [0, 1]])
+#: The corners of the reference triangle, and its centroid as a set of one point.
+CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+CENTROID = np.full((1, 2), 1 / 3)
 
 
 class Curve(Protocol):

@@ -1,5 +1,6 @@
 """The nodes of continuous Lagrange elements on an array mesh."""
 
+from functools import cache
 from typing import Any
 
 import basix
@@ -20,6 +21,7 @@ def lagrange_nodes(mesh: Mesh, degree: int) -> tuple[Floats, Ints]:
     return node_points(mesh, numbers, reference_nodes(mesh.dim, degree)), numbers
 
 
+@cache
 def equispaced_element(dim: int, degree: int) -> Any:
     """The Basix element whose nodes these are."""
     cell = basix.CellType.triangle if dim == 2 else basix.CellType.interval

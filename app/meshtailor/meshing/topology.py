@@ -1,8 +1,9 @@
 """How the cells, edges and vertices of a triangle mesh touch."""
 
 import weakref
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -44,17 +45,78 @@ class Topology:
         return _find(edge_keys(self.edges), pairs)
 
 
-_known: dict[tuple[int, int], Topology] = {}
+def _remembered[T](compute: Callable[[TriangleMesh], T]) -> Callable[[TriangleMesh], T]:
+    """Computed once for a mesh, and shared by its moved and relabelled copies."""
+    known: dict[tuple[int, int], T] = {}
+
+    @wraps(compute)
+    def look_up(mesh: TriangleMesh) -> T:
+        key = id(mesh.cells), id(mesh.edges)
+        if key not in known:
+            known[key] = compute(mesh)
+            for array in (mesh.cells, mesh.edges):
+                weakref.finalize(array, known.pop, key, None)
+        return known[key]
+
+    return look_up
 
 
+@_remembered
 def topology(mesh: TriangleMesh) -> Topology:
-    """The topology of a mesh. It is computed once, and shared by moved copies of the mesh."""
-    key = id(mesh.cells), id(mesh.edges)
-    if key not in _known:
-        _known[key] = connect(mesh.cells, mesh.edges)
-        for array in (mesh.cells, mesh.edges):
-            weakref.finalize(array, _known.pop, key, None)
-    return _known[key]
+    return connect(mesh.cells, mesh.edges)
+
+
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """Sides of cells on labelled edges. An edge inside the domain is a side of two cells."""
+
+    cells: Ints
+    sides: Ints
+    rows: Ints  # of `mesh.edges`
+    ends: Ints  # (n, 2): the vertices, in the order of the row
+    outer: Bools  # whether the edge has only this cell
+    #: Whether the row runs anticlockwise round the cell.
+    forward: Bools
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, chosen: Ints | Bools) -> "Sides":
+        return Sides(*(values[chosen] for values in vars(self).values()))
+
+    @property
+    def first(self) -> Bools:
+        """One side of each edge, whatever the order of the cells."""
+        return self.outer | self.forward
+
+
+@_remembered
+def _labelled_sides(mesh: TriangleMesh) -> Sides:
+    """From the cells along those edges alone, which on a large mesh is far cheaper than its topology."""
+    on_edges = np.zeros(len(mesh.points), dtype=np.int8)
+    on_edges[mesh.edges] = 1
+    near = np.flatnonzero(sum(on_edges[column] for column in mesh.cells.T) > 1)
+    keys = edge_keys(mesh.edges)
+    order = np.argsort(keys)
+    found = _find(keys[order], mesh.cells[near][:, SIDES]) if len(near) else np.zeros((0, 3), dtype=int)
+    cell, sides = np.nonzero(found >= 0)
+    cells, rows = near[cell], order[found[cell, sides]]
+    forward = mesh.cells[cells, (sides + 1) % 3] == mesh.edges[rows, 0]
+    return Sides(cells, sides, rows, mesh.edges[rows], np.bincount(rows)[rows] == 1, forward)[
+        np.argsort(rows)
+    ]
+
+
+def labelled_sides(mesh: TriangleMesh, labels: Iterable[int] | None = None) -> Sides:
+    """The sides on these labels, or on any, by row."""
+    sides = _labelled_sides(mesh)
+    return sides if labels is None else sides[np.isin(mesh.edge_labels[sides.rows], list(labels))]
+
+
+def edge_sides(mesh: TriangleMesh, labels: Iterable[int] | None = None) -> Sides:
+    """One side for each edge with these labels, or with any."""
+    sides = labelled_sides(mesh, labels)
+    return sides[sides.first]
 
 
 def connect(cells: Ints, labelled: Ints) -> Topology:
@@ -96,8 +158,8 @@ def boundary_labels(mesh: Mesh) -> frozenset[int]:
     """The labels on the boundary, as opposed to those of interfaces and interior curves."""
     if not isinstance(mesh, TriangleMesh):
         return frozenset({mesh.LEFT, mesh.RIGHT})
-    links = topology(mesh)
-    return frozenset(np.unique(mesh.edge_labels[links.on_boundary[links.labelled]]).tolist())
+    sides = labelled_sides(mesh)
+    return frozenset(np.unique(mesh.edge_labels[sides.rows[sides.outer]]).tolist())
 
 
 def components(mesh: TriangleMesh, through: str = "edges") -> Ints:
@@ -112,6 +174,15 @@ def clusters(count: int, pairs: Ints) -> Ints:
     """Number from 0 the connected parts of a graph of `count` items with the links `pairs` (n, 2)."""
     graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
+
+
+def fans(mesh: TriangleMesh, cuts: Bools) -> Ints:
+    """A number (cells, 3) for each corner, shared by the cells round a vertex that no cut edge parts."""
+    links = topology(mesh)
+    joined = ~cuts & ~links.on_boundary
+    corners = 3 * links.edge_cells[joined][..., None] + SIDES[links.edge_sides[joined]]
+    corners = np.take_along_axis(corners, np.argsort(mesh.cells.ravel()[corners], axis=2), axis=2)
+    return clusters(mesh.cells.size, corners.swapaxes(1, 2).reshape(-1, 2)).reshape(-1, 3)
 
 
 def by_value(values: Ints) -> list[tuple[int, Ints]]:

@@ -4,15 +4,16 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from meshtailor.adapt.settings import Refinement
+from meshtailor.adapt.triangles.solvers import set_up
 from meshtailor.case.load import Sweep
+from meshtailor.equations.problems import equation_of
 from meshtailor.errors import InputError
+from meshtailor.fem.lagrange.solve import LagrangeSolver
 from meshtailor.meshing.describe import describe
 from meshtailor.meshing.files.read import describe_file
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
-from meshtailor.physics.diffusion.checks import check_balance, check_peclet, floating_parts
-from meshtailor.physics.elasticity.body import Body
-from meshtailor.problem import Diffusion
 from meshtailor.study.meshes import file_mesh
 from meshtailor.study.notes import taking_notes
 from meshtailor.study.setup import Setup, prepare, read_case
@@ -32,11 +33,14 @@ def check_file(path: Path, overrides: Mapping[str, Any], comm: Comm) -> list[str
             first = prepare(case.cases[0], comm)
             return [
                 f"{path}: a valid sweep of {len(case.cases)} runs; the first has",
-                *_lines(describe(first.mesh)),
+                *_lines(on_root(comm, lambda: describe(first.mesh))),
             ]
         setup = prepare(case, comm)
         _check_physics(setup, comm)
-        return [f"{path}: a valid case of {case.physics}", *_lines(describe(setup.mesh))]
+        return [
+            f"{path}: a valid case of {case.physics}",
+            *_lines(on_root(comm, lambda: describe(setup.mesh))),
+        ]
 
 
 def _check_physics(setup: Setup, comm: Comm) -> None:
@@ -50,12 +54,10 @@ def _check_physics(setup: Setup, comm: Comm) -> None:
             field.check_resolution(mesh, problem.degree or 1)
     if not isinstance(mesh, TriangleMesh):
         return
-    if isinstance(problem, Diffusion):
-        check_balance(mesh, problem, floating_parts(mesh, problem))
-        if not setup.case.adapt.refines:
-            check_peclet(mesh, problem)
-    else:
-        Body(mesh, problem, comm)  # making one checks it
+    if isinstance(setup.adaptivity, Refinement):
+        set_up(mesh, problem, setup.adaptivity, comm)
+    elif (equation := equation_of(mesh, problem, comm)).conserved is not None:
+        LagrangeSolver(mesh, equation, comm)  # which checks that the given values keep what must be kept
 
 
 def _file_facts(path: Path) -> dict[str, Any]:

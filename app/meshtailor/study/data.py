@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from meshtailor.case.formula import Formula
 from meshtailor.case.values import Data
 from meshtailor.errors import InputError
 from meshtailor.fields import ZERO, Bools, ByRegion, Checked, Field, Floats, Stack
 from meshtailor.meshing.mapping import cell_map, edge_map
-from meshtailor.meshing.mesh import IntervalMesh, Mesh
+from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
 from meshtailor.problem import Labels
 from meshtailor.study.functions import as_field
 from meshtailor.study.groups import region_labels, title
@@ -100,6 +101,7 @@ class Fields:
             checked(mesh.nodes[None, [0 if label == mesh.LEFT else -1 for label in labels]])
         else:
             checked(edge_map(mesh, _LINE_PROBES, np.flatnonzero(np.isin(mesh.edge_labels, list(labels))))[0])
+            checked.on_edge = not (_has_branch_cut(field) or _has_slit(mesh, labels))
         return field if field.piecewise_constant else checked
 
     @cached_property
@@ -109,3 +111,19 @@ class Fields:
 
 def _isotropic(scalar: Field) -> Field:
     return Stack([Stack([scalar, ZERO]), Stack([ZERO, scalar])])
+
+
+def _has_branch_cut(field: Field) -> bool:
+    if isinstance(field, Stack):
+        return any(map(_has_branch_cut, field.parts))
+    return isinstance(field, Formula) and any(
+        field.program.steps[at][0] == "atan2" for at in field.program.needed([field.result])
+    )
+
+
+def _has_slit(mesh: TriangleMesh, labels: Labels) -> bool:
+    """Whether one of these edges lies on another. Then only its own side tells which value it has."""
+    _, which, counts = np.unique(
+        mesh.points[mesh.edges].sum(axis=1), axis=0, return_inverse=True, return_counts=True
+    )
+    return bool((counts[which.ravel()] > 1)[np.isin(mesh.edge_labels, list(labels))].any())

@@ -2,28 +2,34 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from meshtailor.case.tables import MeshTable
 from meshtailor.errors import InputError
 from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mesh import IntervalMesh, Mesh
 from meshtailor.meshing.structured import RECTANGLE_SIDES, quadrilateral_mesh, rectangle_corners
-from meshtailor.parallel import Comm, on_root
+from meshtailor.parallel import Comm
 
 #: Cells across a domain whose case gives no resolution. Refinement does best from a coarse start.
 CELLS_ACROSS, CELLS_ACROSS_TO_REFINE, CELLS_ALONG = 16, 4, 10
 
 
-def build_mesh(table: MeshTable, comm: Comm, to_refine: bool = False) -> Mesh:
-    """Generate, read or gather the mesh. Collective, on the communicator of a DOLFINx mesh too."""
+def mesh_maker(table: MeshTable, comm: Comm, to_refine: bool = False) -> Callable[[], Mesh]:
+    """What makes the mesh on rank 0. Collective, on the communicator of a DOLFINx mesh too."""
     if table.dolfinx is None:
-        return on_root(comm, lambda: _described_mesh(table, to_refine))
-    from meshtailor.meshing.foreign import from_dolfinx
+        return lambda: _described_mesh(table, to_refine)
+    from meshtailor.meshing.foreign import from_dolfinx, gathered_on_root
 
-    return from_dolfinx(table.dolfinx, table.cell_tags, table.facet_tags).mesh
+    given = table.dolfinx, table.cell_tags, table.facet_tags
+    if MPI.Comm.Compare(table.dolfinx.comm, comm) in (MPI.IDENT, MPI.CONGRUENT):
+        return gathered_on_root(*given)
+    mesh = from_dolfinx(*given).mesh
+    return lambda: mesh
 
 
 def _described_mesh(table: MeshTable, to_refine: bool) -> Mesh:

@@ -39,7 +39,7 @@ TWO, THREE = Constant(2.0), Constant(3.0)
 
 
 @dataclass(frozen=True)
-class Boundary:
+class BoundaryEntry:
     """A [boundary] table with the labels that it covers."""
 
     key: str
@@ -48,7 +48,7 @@ class Boundary:
 
 
 def diffusion(
-    table: DiffusionTable, boundaries: Sequence[Boundary], fields: Fields
+    table: DiffusionTable, boundaries: Sequence[BoundaryEntry], fields: Fields
 ) -> tuple[Diffusion, Exact | None]:
     _refuse_conflicts(boundaries, "value", "flux", "robin")
     dim = fields.mesh.dim
@@ -97,7 +97,7 @@ def diffusion(
 
 
 def elasticity(
-    table: ElasticityTable, boundaries: Sequence[Boundary], fields: Fields
+    table: ElasticityTable, boundaries: Sequence[BoundaryEntry], fields: Fields
 ) -> tuple[Elasticity, Exact | None]:
     _refuse_conflicts(boundaries, "displacement", "displacement_x")
     _refuse_conflicts(boundaries, "displacement", "displacement_y")
@@ -164,7 +164,7 @@ def _stress(mu: Field, gradient: Field, pressure: Field) -> Field:
     return Stack([Stack([normal[0], shear]), Stack([shear, normal[1]])])
 
 
-def _supports(fields: Fields, boundary: Boundary, exact: Field | None) -> Iterator[Dirichlet]:
+def _supports(fields: Fields, boundary: BoundaryEntry, exact: Field | None) -> Iterator[Dirichlet]:
     if boundary.table.displacement is not None:
         both = _held(fields, boundary, "displacement", boundary.table.displacement, exact)
         yield from (Dirichlet(boundary.key, boundary.labels, both[axis], axis) for axis in range(2))
@@ -178,17 +178,17 @@ def _supports(fields: Fields, boundary: Boundary, exact: Field | None) -> Iterat
             )
 
 
-def _held(fields: Fields, boundary: Boundary, key: str, value: Data, exact: Field | None) -> Field:
+def _held(fields: Fields, boundary: BoundaryEntry, key: str, value: Data, exact: Field | None) -> Field:
     if value == "exact" and exact is not None:
         return Checked(exact, f"{boundary.key}.{key}")
     return fields.on_edges(f"{boundary.key}.{key}", value, boundary.labels)
 
 
-def _with(boundaries: Sequence[Boundary], key: str) -> list[tuple[Boundary, Data]]:
+def _with(boundaries: Sequence[BoundaryEntry], key: str) -> list[tuple[BoundaryEntry, Data]]:
     return [(b, getattr(b.table, key)) for b in boundaries if getattr(b.table, key) is not None]
 
 
-def _refuse_conflicts(boundaries: Sequence[Boundary], *keys: str) -> None:
+def _refuse_conflicts(boundaries: Sequence[BoundaryEntry], *keys: str) -> None:
     """Physical groups may overlap, but an edge takes only one of these conditions."""
     for first, second in combinations([b for b in boundaries if b.table.given(*keys)], 2):
         if first.labels & second.labels:

@@ -76,7 +76,7 @@ class Result:
 
         This call is collective. The function that it returns works on any rank alone.
         """
-        grid, mesh = self._comm.bcast(self._grid()), self._contents.mesh
+        grid, mesh = self._comm.bcast((self._grid(), self._contents.mesh))
         assert mesh is not None
         if name not in grid.point_data:
             raise InputError(f"the result has no field {name!r}{suggestion(name, grid.point_data)}")

@@ -10,22 +10,24 @@ from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.case.case import Case
 from meshtailor.case.load import Source, Sweep, load
 from meshtailor.case.tables import OutputTable
+from meshtailor.equations.balance import check_outputs
 from meshtailor.errors import InputError, warn
 from meshtailor.fields import ONE, Constant, Field, scalar_part
+from meshtailor.meshing.distribute import border
 from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm, collectively, on_root
-from meshtailor.physics.diffusion.outputs import check_outputs
 from meshtailor.problem import Diffusion, Elasticity, Exact, Labels, Output, Problem, SolverOptions
 from meshtailor.study import problems
 from meshtailor.study.data import NOT_NEGATIVE, POSITIVE, Fields
 from meshtailor.study.groups import Selection, is_all, region_labels, select
-from meshtailor.study.meshes import build_mesh
+from meshtailor.study.meshes import mesh_maker
 
 
 @dataclass(frozen=True)
 class Setup:
     case: Case
+    #: For a plain solve on triangles, ranks other than 0 have only its `border`.
     mesh: Mesh
     #: With a random material, the problem of its mean.
     problem: Problem
@@ -54,8 +56,8 @@ def read_case(source: Source, overrides: Mapping[str, Any] | None, comm: Comm) -
 
 
 def prepare(case: Case, comm: Comm) -> Setup:
-    """Make the mesh and check the case against it. Collective; every rank gets the same set-up."""
-    mesh = build_mesh(case.mesh, comm, case.adapt.refines)
+    """Make the mesh and check the case against it. Collective."""
+    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines), []
     outputs = case.outputs or {"energy": OutputTable(kind="energy")}
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
     measured = {
@@ -63,22 +65,41 @@ def prepare(case: Case, comm: Comm) -> Setup:
         for name, table in outputs.items()
         if table.on_boundary and table.boundary
     }
-    mesh, labels = select(case, mesh, [*conditions, *measured.values()])
-    edges = dict(zip(measured, labels[len(conditions) :], strict=True))
-    data = Fields(case.parameters, mesh)
-    problem, exact = _problem(case, _boundaries(case, labels[: len(conditions)]), data)
-    setup = Setup(
-        case,
-        mesh,
-        problem,
-        exact,
-        tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items()),
-        _adaptivity(case, mesh, problem, exact),
-        data.material("random.variance", case.random.variance, NOT_NEGATIVE) if case.random else None,
-        _mean(case, data),
-    )
-    if isinstance(problem, Diffusion) and isinstance(mesh, TriangleMesh):
-        check_outputs(mesh, problem, setup.outputs)
+
+    def for_the_others() -> tuple[Mesh, list[Labels], tuple[Output, ...]]:
+        mesh, labels = select(case, make_mesh(), [*conditions, *measured.values()])
+        edges = dict(zip(measured, labels[len(conditions) :], strict=True))
+        found = tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items())
+        whole.append(mesh)
+        if (
+            isinstance(mesh, TriangleMesh)
+            and comm.size > 1
+            and case.adapt.method == "none"
+            and not case.random
+        ):
+            mesh = border(mesh)
+        return mesh, labels[: len(conditions)], found
+
+    mesh, labels, found = on_root(comm, for_the_others)
+    mesh = whole.pop() if whole else mesh
+    with collectively(comm):
+        data = Fields(case.parameters, mesh)
+        problem, exact = _problem(case, _boundaries(case, labels), data)
+        variance = (
+            data.material("random.variance", case.random.variance, NOT_NEGATIVE) if case.random else None
+        )
+        setup = Setup(
+            case,
+            mesh,
+            problem,
+            exact,
+            found,
+            _adaptivity(case, mesh, problem, exact),
+            variance,
+            _mean(case, data),
+        )
+        if isinstance(problem, Diffusion) and isinstance(mesh, TriangleMesh) and comm.rank == 0:
+            check_outputs(mesh, problem, found)
     if case.mesh.is_meshed and case.adapt.refines and mesh.dim == 2:
         warn(
             "only a mesh is given, so its polygon (or its second-order edges) is taken as the geometry; "
@@ -87,10 +108,10 @@ def prepare(case: Case, comm: Comm) -> Setup:
     return setup
 
 
-def _boundaries(case: Case, labels: list[Labels]) -> list[problems.Boundary]:
+def _boundaries(case: Case, labels: list[Labels]) -> list[problems.BoundaryEntry]:
     """The conditions, with `all` first so that a named one sets the value where they meet."""
     entries = [
-        (is_all(name), problems.Boundary(f"boundary.{name}", table, part))
+        (is_all(name), problems.BoundaryEntry(f"boundary.{name}", table, part))
         for (name, table), part in zip(case.boundaries(), labels, strict=True)
     ]
     named = [boundary for rest, boundary in entries if not rest]
@@ -101,7 +122,9 @@ def _boundaries(case: Case, labels: list[Labels]) -> list[problems.Boundary]:
     return [boundary for boundary in others if boundary.labels] + named
 
 
-def _problem(case: Case, boundaries: list[problems.Boundary], data: Fields) -> tuple[Problem, Exact | None]:
+def _problem(
+    case: Case, boundaries: list[problems.BoundaryEntry], data: Fields
+) -> tuple[Problem, Exact | None]:
     options = {key.lstrip("-"): value for key, value in (case.solver.petsc or {}).items()}
     solver = SolverOptions(case.solver.method, options)
     if case.diffusion:

@@ -55,7 +55,7 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
     seconds = net_clock() - start - watcher.seconds
 
     solution = outcome.solution
-    size = {"cells": len(solution.mesh.cells), "dofs": solution.dofs}
+    size = {"cells": len(solution.degrees), "dofs": solution.dofs}
     errors = watcher.errors_of(solution)
     outputs = solution.outputs(setup.outputs)
     for name, value in outputs.items():
@@ -105,14 +105,10 @@ def _method(setup: Setup, comm: Comm, watcher: _Watcher) -> Callable[[], Outcome
         from meshtailor.adapt.motion.single import adapt_nodes
 
         return lambda: adapt_nodes(mesh, problem, settings, comm, setup.mean)
-    if isinstance(problem, Diffusion):
-        from meshtailor.physics.diffusion.solve import solve_diffusion
+    from meshtailor.equations.problems import solve_problem
 
-        return lambda: Outcome(solve_diffusion(mesh, problem, comm))
-    from meshtailor.physics.elasticity.solve import solve_elasticity
+    def plain() -> Outcome:
+        solution = solve_problem(mesh, problem, comm)
+        return Outcome(solution, solution.history, limit=solution.limit, details=dict(solution.details))
 
-    def elastic() -> Outcome:
-        solution = solve_elasticity(mesh, problem, comm)
-        return Outcome(solution, solution.history, limit=solution.limit, details=solution.details)
-
-    return elastic
+    return plain

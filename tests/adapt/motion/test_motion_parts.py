@@ -9,24 +9,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from meshtailor.adapt.motion.descent import descend
-from meshtailor.adapt.motion.diffusive import DiffusiveMean
+from meshtailor.adapt.motion.elasticity import MeshElasticity
 from meshtailor.adapt.motion.energy import Energy
 from meshtailor.adapt.motion.guard import LARGEST_DISTORTION, SMALLEST_AREA, Guard
 from meshtailor.adapt.motion.materials import Material
 from meshtailor.adapt.motion.model import ErrorModel
-from meshtailor.adapt.motion.mover import Mover
 from meshtailor.adapt.motion.recovery import Recovery
 from meshtailor.adapt.motion.sizes import stretches
 from meshtailor.adapt.motion.sliding import Sliding
+from meshtailor.equations.problems import solve_problem
 from meshtailor.fields import ZERO, Constant
 from meshtailor.meshing.mapping import area
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.meshing.structured import rectangle_mesh
-from meshtailor.physics.diffusion.solve import solve_diffusion
 from meshtailor.problem import Diffusion, Dirichlet
 from support_diffusion import SIDES, field, manufactured, square
 from support_mesh import assert_valid
-from support_motion import MEAN, SELF, crossed, split_disc
+from support_motion import MEAN, SELF, crossed, mean_problem, nodal_values, split_disc
 
 DISC = split_disc(2)
 
@@ -54,7 +53,7 @@ def test_mover_gives_a_pre_strain_that_fits(batched):
     mesh = rectangle_mesh((0, 0, 1, 1), (4, 3))
     stretch = np.where(mesh.points[mesh.cells, 0].mean(axis=1) < 0.5, 0.8, 1.2)
     sliding, (x, y) = Sliding(mesh), mesh.points.T
-    with closing(Mover(sliding, SELF, batched)) as mover:
+    with closing(MeshElasticity(sliding, SELF, batched)) as mover:
         moved = sliding.moved(mover.follow(stretch[None])[0])
     assert moved.points == pytest.approx(np.column_stack([np.interp(x, [0, 0.5, 1], [0, 0.4, 1]), y]))
 
@@ -120,19 +119,20 @@ def test_indicator_is_the_laplacian_to_first_order(kind):
     )
     x, y = mesh.points[mesh.cells].mean(axis=1).T
     along = 3 - 2 if kind == "scalar" else np.array([3, 1]) @ [[3, 1], [1, 2]] @ [1, -2] / 2.5
-    with closing(DiffusiveMean(mesh, problem, SELF)) as solved:
-        assert solved.laplacian(Material(mean))[0] == pytest.approx(0, abs=1e-12)
-        found = solved.laplacian(Material(ripple * mean))[0]
+    with mean_problem(mesh, problem) as (laplacian, _):
+        assert laplacian(Material(mean))[0] == pytest.approx(0, abs=1e-12)
+        found = laplacian(Material(ripple * mean))[0]
     extra = 0.001 * np.sin(3 * x + y) * drift / (2 + x) / (1 if kind == "scalar" else 2.5)
     assert found == pytest.approx(np.abs(0.001 * np.cos(3 * x + y) * along + extra), abs=1e-9)
 
 
 def test_indicator_is_equation_3():
     mesh, a = crossed(4), field("2 + x*y")
-    with closing(DiffusiveMean(mesh, MEAN, SELF)) as solved:
-        found = solved.laplacian(Material(a))[0]
+    with mean_problem(mesh, MEAN) as (laplacian, _):
+        found = laplacian(Material(a))[0]
     x, y = mesh.points[mesh.cells].mean(axis=1).T
-    slope = solve_diffusion(mesh, MEAN, SELF).gradient(np.full((1, 2), 1 / 3))[..., 0]
+    u, corners = nodal_values(solve_problem(mesh, MEAN, SELF))[0, mesh.cells], mesh.points[mesh.cells]
+    slope = np.linalg.solve(corners[:, 1:] - corners[:, :1], (u[:, 1:] - u[:, :1])[..., None])[..., 0].T
     assert found == pytest.approx(np.abs((x**2 - 1 / 3) * (1 - x * y / 2) + y * slope[0] + x * slope[1]) / 2)
 
 
@@ -149,10 +149,10 @@ def test_indicator_is_equation_3():
 @pytest.mark.parametrize("batched", [False, True])
 def test_prediction_is_close_to_the_solution_at_high_contrast(problem, batched):
     mesh, other = square(6), problem.scaled(field("exp(2*sin(4*x)*y)"))
-    with closing(DiffusiveMean(mesh, problem, SELF, batched)) as solved:
-        start, predicted = (solved.predict(Material(each.conductivity))[0, 0] for each in (problem, other))
+    with mean_problem(mesh, problem, batched) as (_, predict):
+        start, predicted = (predict(Material(each.conductivity))[0, 0] for each in (problem, other))
     vertices = slice(len(mesh.points))
-    u = solve_diffusion(mesh, other, SELF).values[vertices]
+    u = nodal_values(solve_problem(mesh, other, SELF))[0, vertices]
     assert np.ptp(predicted[vertices] - u) < min(0.25 * np.ptp(start[vertices] - u), 0.06 * np.ptp(u))
 
 
@@ -178,13 +178,11 @@ def test_gradient_of_the_energy(degree):
     problem = replace(problem, conductivity=field([["2 + x", 0.5], [0.5, "1 + y"]]))
     sliding = Sliding(square(4))
     with closing(Energy(Guard(sliding), problem, SELF)) as energy:
-        assert_gradient(
-            energy.objective(problem.conductivity), sliding.size, 0.03, ~sliding.moves_any(energy.frozen())
-        )
+        assert_gradient(energy.objective(problem), sliding.size, 0.03, ~sliding.moves_any(energy.frozen()))
     held = Diffusion(source=field("1 + x"), dirichlet=(Dirichlet("all", SIDES, ZERO),), degree=degree)
     with closing(Energy(Guard(sliding), held, SELF)) as energy:
         assert not len(energy.frozen())
-        assert_gradient(energy.objective(field("1 + x*y")), sliding.size, 0.03)
+        assert_gradient(energy.objective(held.scaled(field("1 + x*y"))), sliding.size, 0.03)
 
 
 def test_descent_finds_each_minimum_and_respects_a_wall():

@@ -12,9 +12,9 @@ from meshtailor.adapt.motion.samples import SampleMover
 from meshtailor.adapt.motion.single import adapt_nodes
 from meshtailor.adapt.settings import Motion
 from meshtailor.fields import ONE, ZERO, Constant
-from meshtailor.physics.diffusion.samples import DiffusionSamples
 from meshtailor.problem import Diffusion, Dirichlet, Output
 from meshtailor.stochastic.fields.lognormal import LognormalField
+from support_core import samples_of
 from support_diffusion import LEFT, RIGHT, SIDES, UPPER_RIGHT, field, square
 from support_mesh import assert_valid
 from support_motion import ENERGY, INDICATORS, MEAN, SELF, crossed, random_factors, split_disc
@@ -22,7 +22,7 @@ from support_motion import ENERGY, INDICATORS, MEAN, SELF, crossed, random_facto
 
 def outputs(mesh, problem, factors, indicator=None, wanted=(ENERGY,)):
     mover = indicator and SampleMover(mesh, problem, Motion(indicator=indicator), SELF)
-    with closing(DiffusionSamples(mesh, problem, wanted, SELF, mover)) as solver:
+    with closing(samples_of(mesh, problem, wanted, SELF, mover)) as solver:
         return solver.solve(factors, False).outputs
 
 

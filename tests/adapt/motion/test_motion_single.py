@@ -9,11 +9,11 @@ import pytest
 
 from meshtailor.adapt.motion.single import adapt_nodes, move_by_sizes
 from meshtailor.adapt.settings import Motion
+from meshtailor.equations.problems import solve_problem
 from meshtailor.errors import InputError, MeshtailorWarning
 from meshtailor.fields import ONE, ZERO, ByRegion, Constant, FromCallable
 from meshtailor.meshing.generate import polygon_mesh
 from meshtailor.meshing.structured import rectangle_mesh
-from meshtailor.physics.diffusion.solve import solve_diffusion
 from meshtailor.problem import Diffusion, Dirichlet, Exact
 from support_diffusion import SIDES, field, manufactured, square
 from support_mesh import assert_valid
@@ -28,7 +28,7 @@ def moved(mesh, problem, indicator="auto", mean=None, **settings):
 
 def error_ratio(mesh, problem, indicator, exact):
     return (exact - energy(moved(mesh, problem, indicator).solution)) / (
-        exact - energy(solve_diffusion(mesh, problem, SELF))
+        exact - energy(solve_problem(mesh, problem, SELF))
     )
 
 
@@ -65,7 +65,7 @@ def test_true_error_falls_on_a_curved_mesh_with_two_materials(degree, indicator)
     )
     solution = moved(mesh, problem, indicator, steps=5 if indicator == "optimize" else None).solution
     errors = [
-        each.errors(Exact(exact))["true_error"] for each in (solution, solve_diffusion(mesh, problem, SELF))
+        each.errors(Exact(exact))["true_error"] for each in (solution, solve_problem(mesh, problem, SELF))
     ]
     assert errors[0] ** 2 < 0.7 * errors[1] ** 2
     assert_valid(solution.mesh)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from meshtailor.adapt.interval.estimator import IntervalEstimator, hints_of
-from meshtailor.adapt.interval.loop import adapt
+from meshtailor.adapt.interval.loop import IntervalLoop
 from meshtailor.adapt.interval.motion import IntervalMover
 from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.errors import InputError, SolveError
@@ -109,12 +109,8 @@ class IntervalSamples:
         """One sample on its own mesh. Raises SolveError if it misses the tolerance."""
         if isinstance(self.adaptivity, Refinement):
             data = self.data.scaled(factor, uniform_mesh(self.data.bounds, FIRST_CELLS).nodes)
-            outcome = adapt(
-                self.mesh,
-                self.problem.degree,
-                IntervalEstimator(data, self.adaptivity, self.problem.degree),
-                staged=False,
-            )
+            estimator = IntervalEstimator(data, self.adaptivity, self.problem.degree)
+            outcome = IntervalLoop(self.mesh, self.problem.degree, estimator, staged=False).run()
             if outcome.limit is not None:
                 raise SolveError(outcome.limit)
             assert isinstance(outcome.solution, IntervalSolution)

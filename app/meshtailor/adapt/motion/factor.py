@@ -7,10 +7,11 @@ from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from meshtailor.fem.batch.lanes import from_lanes, load, multiply_add, splat, store, to_lanes
+from meshtailor.fem.evaluation import OperatorKind
+from meshtailor.fem.linear import LinearSolver
 from meshtailor.fields import Floats, Ints
 from meshtailor.parallel import Comm
-from meshtailor.physics.batch.lanes import from_lanes, load, multiply_add, splat, store, to_lanes
-from meshtailor.physics.linear import Kind, LinearSolver, petsc_matrix
 from meshtailor.problem import SolverOptions
 
 #: Beyond this size MUMPS factorises much sooner than SuperLU, and in less memory.
@@ -18,10 +19,14 @@ _LANES_UP_TO = 100_000
 
 
 def factorise(
-    matrix: Any, comm: Comm, batched: bool = False, kind: Kind = "spd", options: SolverOptions | None = None
+    matrix: Any,
+    comm: Comm,
+    batched: bool = False,
+    kind: OperatorKind = OperatorKind.SPD,
+    options: SolverOptions | None = None,
 ) -> "Factor":
     """The factor that suits the matrix. `batched` says that many samples will follow. Collective."""
-    if batched and comm.size == 1 and kind == "spd" and 0 < matrix.shape[0] <= _LANES_UP_TO:
+    if batched and comm.size == 1 and kind <= OperatorKind.SPD and 0 < matrix.shape[0] <= _LANES_UP_TO:
         return LanesFactor(matrix)
     return PetscFactor(matrix, comm, kind, options)
 
@@ -29,11 +34,10 @@ def factorise(
 class PetscFactor:
     """Each rank takes a block of rows. Loads and solutions (batch, size) are whole on every rank."""
 
-    def __init__(self, matrix: Any, comm: Comm, kind: Kind, options: SolverOptions | None) -> None:
+    def __init__(self, matrix: Any, comm: Comm, kind: OperatorKind, options: SolverOptions | None) -> None:
         size, self._comm = matrix.shape[0], comm
         self._rows = slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
-        self._matrix = petsc_matrix(matrix.tocsr()[self._rows], comm)
-        self._solver = LinearSolver(self._matrix, kind, options, reused=True)
+        self._solver = LinearSolver(matrix.tocsr()[self._rows], comm, kind, options, reused=True)
 
     def solve(self, loads: Floats) -> Floats:
         own = self._solver.solve(loads[:, self._rows])
@@ -41,7 +45,6 @@ class PetscFactor:
 
     def close(self) -> None:
         self._solver.close()
-        self._matrix.destroy()
 
 
 class LanesFactor:

@@ -5,7 +5,7 @@ from numba import njit
 
 from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.fields import Bools, Floats, Ints
-from meshtailor.meshing.mapping import curved_cells, curved_rows, smallest_jacobians
+from meshtailor.meshing.mapping import curved_cells, curved_copies, smallest_jacobians
 from meshtailor.meshing.mesh import TriangleMesh
 
 #: Limits on a cell's deformation gradient F: on det F, and on |F|²/(2 det F), which is 1 for a similarity
@@ -56,16 +56,7 @@ class Guard:
         mesh = self.sliding.mesh
         if not len(self._curved):
             return np.zeros((len(q), 0))
-        rows, shifts = curved_rows(mesh), len(mesh.points) * np.arange(len(q))[:, None, None]
-        copies = TriangleMesh(
-            points=points.reshape(-1, 2),
-            cells=(mesh.cells[self._curved] + shifts).reshape(-1, 3),
-            regions=np.tile(mesh.regions[self._curved], len(q)),
-            edges=(mesh.edges[rows] + shifts).reshape(-1, 2),
-            edge_labels=np.tile(mesh.edge_labels[rows], len(q)),
-            edge_parameters=self.sliding.edge_parameters(q)[:, rows].reshape(-1, 2),
-            curves=mesh.curves,
-        )
+        copies = curved_copies(mesh, points, self.sliding.edge_parameters(q))
         return (smallest_jacobians(copies) / copies.areas).reshape(len(q), -1)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 
 from meshtailor.adapt.motion.guard import LARGEST_DISTORTION, SMALLEST_AREA
+from meshtailor.fem.batch.lanes import LANES, load, splat, sqrt, store
 from meshtailor.fields import Floats, Ints
-from meshtailor.physics.batch.lanes import LANES, load, splat, sqrt, store
 
 #: Rows of the table: the sides, the place in the host, the derivatives in those six, and results.
 #: Then come the scatter and the recovered terms, each as its value at the origin and slopes in s and t.

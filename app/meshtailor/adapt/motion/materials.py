@@ -2,16 +2,28 @@
 
 from copy import copy
 from functools import cache
-from typing import Self
+from typing import Protocol, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from meshtailor.fields import Bools, Field, Floats
+from meshtailor.meshing.jumps import jump_edges
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.physics.jumps import jump_edges
 from meshtailor.problem import Diffusion, Problem
 from meshtailor.solution import Factors, Sites
+
+
+class Materials(Protocol):
+    """A batch of conductivities or shear moduli, scalar or 2×2."""
+
+    def __len__(self) -> int: ...
+
+    def at(self, sites: Sites) -> Floats:
+        """Values: (batch, *shape, n)."""
+
+    def gradient_at(self, sites: Sites) -> Floats:
+        """Gradients: (batch, *shape, 2, n)."""
 
 
 def material_of(problem: Problem) -> Field:

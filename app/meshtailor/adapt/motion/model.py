@@ -16,10 +16,10 @@ from meshtailor.adapt.motion.descent import Objective
 from meshtailor.adapt.motion.guard import inverse_maps
 from meshtailor.adapt.motion.recovery import EQUILATERAL, Recovery
 from meshtailor.adapt.motion.sliding import Sliding
+from meshtailor.fem.basis import lagrange_element, quadrature_rule
+from meshtailor.fem.batch.lanes import LANES, empty_lanes, to_lanes
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.topology import topology
-from meshtailor.physics.batch.lanes import LANES, empty_lanes, to_lanes
-from meshtailor.physics.lagrange import lagrange_element, quadrature_rule, tabulate
 
 #: The weight of the mean penalty, beside an error of 1 on the unmoved mesh.
 _PENALTY = 0.01
@@ -124,7 +124,10 @@ def _error_norms(degree: int) -> tuple[Floats, Floats]:
         return x[:, :1] ** (order - j - less_s).clip(0) * x[:, 1:] ** (j - less_t).clip(0)
 
     points, weights = quadrature_rule(2 * degree)
-    cardinal, basis = np.linalg.inv(monomials(directions)), tabulate(degree, points, 1)[1:]
+    cardinal, basis = (
+        np.linalg.inv(monomials(directions)),
+        lagrange_element(degree).tabulate(1, points)[1:, ..., 0],
+    )
     exact = np.array([(order - j) * monomials(points, 1, 0), j * monomials(points, 0, 1)]) @ cardinal
     interpolant = monomials(lagrange_element(degree).points) @ cardinal
     whiten = np.kron(np.linalg.inv(EQUILATERAL).T, np.diag(np.sqrt(weights)))

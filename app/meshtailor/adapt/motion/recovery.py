@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from meshtailor.fields import Floats, Ints
-from meshtailor.meshing.mesh import SIDES, TriangleMesh
+from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import lagrange_nodes
-from meshtailor.meshing.topology import clusters, topology
+from meshtailor.meshing.topology import fans, topology
 
 #: Damps the terms that a small patch cannot determine.
 _RIDGE = 1e-4
@@ -31,7 +31,7 @@ class Recovery:
         self.degree = degree
         points, self.cell_nodes = lagrange_nodes(mesh, degree)
         #: The fan of each corner of each cell: the cells round a vertex that no labelled edge parts.
-        self.fans = _fans(mesh)
+        self.fans = fans(mesh, topology(mesh).rows >= 0)
         in_fan = _incidence(self.fans)
         patches = (in_fan @ (in_fan.T @ _incidence(self.cell_nodes))).tocsr()
         patches.sort_indices()
@@ -54,15 +54,6 @@ class Recovery:
     def curvature(self, u: Floats) -> Floats:
         """|∇ᵏu|^(1/p) up to a factor, (batch, cells). Times h, it is the p-th root of the error in ∇u."""
         return self.squares(self(u)).T ** (1 / (2 * self.degree))
-
-
-def _fans(mesh: TriangleMesh) -> Ints:
-    links = topology(mesh)
-    open_edges = ~links.on_boundary & (links.rows < 0)
-    cells = links.edge_cells[open_edges][..., None]
-    corners = 3 * cells + SIDES[links.edge_sides[open_edges]]
-    corners = np.take_along_axis(corners, np.argsort(mesh.cells.ravel()[corners], axis=2), axis=2)
-    return clusters(mesh.cells.size, corners.swapaxes(1, 2).reshape(-1, 2)).reshape(-1, 3)
 
 
 def _incidence(members: Ints) -> sparse.csr_array:

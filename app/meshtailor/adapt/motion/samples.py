@@ -7,10 +7,10 @@ from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.adapt.motion.strategies import Strategy
 from meshtailor.adapt.settings import Motion
 from meshtailor.errors import SolveError
+from meshtailor.fem.batch.lanes import LANES
 from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
-from meshtailor.physics.batch.lanes import LANES
 from meshtailor.problem import Problem
 from meshtailor.solution import Factors
 

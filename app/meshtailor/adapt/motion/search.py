@@ -3,11 +3,11 @@
 import numpy as np
 
 from meshtailor.adapt.motion.descent import descend
+from meshtailor.adapt.motion.elasticity import MeshElasticity
 from meshtailor.adapt.motion.guard import Guard
-from meshtailor.adapt.motion.indicator import Materials, MeanProblem
-from meshtailor.adapt.motion.materials import Material
+from meshtailor.adapt.motion.materials import Material, Materials
 from meshtailor.adapt.motion.model import ErrorModel
-from meshtailor.adapt.motion.mover import Mover
+from meshtailor.adapt.motion.predictor import Predictor
 from meshtailor.adapt.motion.recovery import Recovery
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.mapping import cell_map
@@ -28,15 +28,24 @@ _FIRST_STRAIN = 0.2
 
 
 class Search:
-    """`material` is that of the `mean` problem. `batched` says that many samples will follow. Collective."""
+    """`material` is that of the mean problem. `batched` says that many samples will follow. Collective."""
 
-    def __init__(self, guard: Guard, mover: Mover, mean: MeanProblem, material: Field, batched: bool) -> None:
-        self._guard, self._mover, self._mean, self._batched = guard, mover, mean, batched
+    def __init__(
+        self,
+        guard: Guard,
+        mover: MeshElasticity,
+        predictor: Predictor,
+        degree: int,
+        material: Field,
+        batched: bool,
+    ) -> None:
+        self._guard, self._mover, self._predictor, self._batched = guard, mover, predictor, batched
+        self._sample_steps = _SAMPLE_STEPS[degree > 1] - (len(guard.sliding.mesh.cells) > _CACHED_CELLS)
         sliding, mesh = guard.sliding, guard.sliding.outlined
         self._centroids = Sites(cell_map(mesh, np.full((1, 2), 1 / 3))[0][..., 0], mesh.regions)
         isotropic = np.multiply.outer(np.eye(2), np.ones(len(mesh.cells)))
         anisotropy = material(self._centroids.x, mesh.regions) if material.shape else isotropic
-        self.model = ErrorModel(sliding, Recovery(mesh, mean.degree), anisotropy)
+        self.model = ErrorModel(sliding, Recovery(mesh, degree), anisotropy)
         self._start = np.zeros((1, sliding.size))
         if batched:
             self._start = guard.scale_back(_SHARED * self._descend(Material(material), _STEPS)[0])[0]
@@ -45,13 +54,12 @@ class Search:
         """(batch, size)"""
         if not self._batched:
             return self._descend(materials, _STEPS)[0]
-        is_large = len(self._centroids.regions) > _CACHED_CELLS
-        q, step = self._descend(materials, _SAMPLE_STEPS[self._mean.degree > 1] - is_large)
+        q, step = self._descend(materials, self._sample_steps)
         return q + step * self._guard.allows(q + step)[:, None]
 
     def _descend(self, materials: Materials, steps: int) -> tuple[Floats, Floats]:
         values = materials.at(self._centroids)
         stiffness = values if values.ndim == 2 else np.trace(values, axis1=1, axis2=2)
-        objective = self.model.objective(self._mean.predict(materials), stiffness)
+        objective = self.model.objective(self._predictor(materials), stiffness)
         start = np.repeat(self._start, len(values), axis=0)
         return descend(objective, self._mover.solve, start, steps, _FIRST_STRAIN, _RATE)

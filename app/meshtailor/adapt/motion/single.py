@@ -6,19 +6,20 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from meshtailor.adapt.motion.elasticity import MeshElasticity
 from meshtailor.adapt.motion.guard import Guard
 from meshtailor.adapt.motion.materials import Material, interfaces_of, material_of
-from meshtailor.adapt.motion.mover import Mover
 from meshtailor.adapt.motion.sizes import check_stretch, stretches
 from meshtailor.adapt.motion.sliding import Sliding
-from meshtailor.adapt.motion.strategies import Strategy, solve
+from meshtailor.adapt.motion.strategies import Strategy
 from meshtailor.adapt.settings import Motion
+from meshtailor.equations.problems import solve_problem
 from meshtailor.errors import InputError, warn
+from meshtailor.fem.basis import quadrature_rule
 from meshtailor.fields import ONE, ByRegion, Constant, Field, Floats
 from meshtailor.meshing.mapping import cell_map, determinant
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
-from meshtailor.physics.lagrange import quadrature_rule
 from meshtailor.problem import Diffusion, Problem
 from meshtailor.solution import Outcome
 
@@ -45,23 +46,16 @@ def adapt_nodes(
     ) as strategy:
         q, scales = strategy.motions(Material(material_of(problem)), lambda _: problem)
     moved = sliding.moved(q[0])
-    solution, sizes = solve(moved, problem, comm), np.sqrt(moved.areas / mesh.areas)
+    solution, sizes = solve_problem(moved, problem, comm), np.sqrt(moved.areas / mesh.areas)
     report = {
         "indicator": motion.indicator,
         "scale": float(scales[0]),
         "smallest_stretch": float(sizes.min()),
         "largest_stretch": float(sizes.max()),
     }
-    history = getattr(solution, "history", ()) or [{"cells": len(mesh.cells), "dofs": solution.dofs}]
-    details = getattr(solution, "details", {}) | {"motion": report}
-    return Outcome(
-        solution,
-        history,
-        strategy.solves + 1,
-        getattr(solution, "limit", None),
-        unmoved=mesh,
-        details=details,
-    )
+    history = solution.history or [{"cells": len(mesh.cells), "dofs": solution.dofs}]
+    details = {**solution.details, "motion": report}
+    return Outcome(solution, history, strategy.solves + 1, solution.limit, unmoved=mesh, details=details)
 
 
 def move_by_sizes(
@@ -90,7 +84,7 @@ def move_by_sizes(
         # A pre-strain ε − 1 changes areas by about ε, so ask for the ratio of the areas.
         stretch = (wanted / wanted.max()) ** 2 / areas
         stretch /= np.average(stretch, weights=areas)
-    with closing(Mover(sliding, comm)) as mover:
+    with closing(MeshElasticity(sliding, comm)) as mover:
         q, scales = Guard(sliding, None if sizes is None else max_stretch).scale_back(
             mover.follow(stretch[None])
         )

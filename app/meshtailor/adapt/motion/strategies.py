@@ -6,23 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from meshtailor.adapt.motion.diffusive import DiffusiveMean
-from meshtailor.adapt.motion.energy import Energy, with_minimum_principle
+from meshtailor.adapt.motion.elasticity import MeshElasticity
+from meshtailor.adapt.motion.energy import Energy
 from meshtailor.adapt.motion.guard import Guard
-from meshtailor.adapt.motion.indicator import Materials, MeanProblem
-from meshtailor.adapt.motion.materials import material_of
-from meshtailor.adapt.motion.mover import Mover
+from meshtailor.adapt.motion.laplacian import laplacian
+from meshtailor.adapt.motion.materials import Materials, material_of
+from meshtailor.adapt.motion.predictor import Predictor
 from meshtailor.adapt.motion.recovery import Recovery
 from meshtailor.adapt.motion.sizes import check_stretch, stretches
 from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.adapt.settings import Motion
+from meshtailor.equations.problems import degree_of, equation_of, solve_problem
+from meshtailor.fem.batch.probes import NodalValues
+from meshtailor.fem.lagrange.solve import LagrangeSolver
+from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fields import Floats
-from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.nodes import reference_nodes
 from meshtailor.parallel import Comm
-from meshtailor.physics.diffusion.solve import solve_diffusion
 from meshtailor.problem import Diffusion, Problem
-from meshtailor.solution import Solution
 from meshtailor.stopwatch import compiling
 
 #: The problem of each material in a batch.
@@ -46,8 +46,8 @@ class Strategy:
         self._guard = Guard(sliding, motion.max_stretch if by_model else None)
         with self._resources:  # which frees PETSc's objects if the set-up fails
             if motion.indicator == "optimize":
-                self._energy = self._keep(Energy(self._guard, with_minimum_principle(self._mesh, mean), comm))
-            self._mover = self._keep(Mover(sliding, comm, batched, even=by_model))
+                self._energy = self._keep(Energy(self._guard, mean, comm))
+            self._mover = self._keep(MeshElasticity(sliding, comm, batched, even=by_model))
             rules = {"paper": self._by_fluctuation, "mean": self._by_mean, "reference": self._by_reference}
             self._rule = rules.get(motion.indicator, self._by_model)()
             self._resources = self._resources.pop_all()
@@ -62,20 +62,21 @@ class Strategy:
         q, scales = self._guard.scale_back(self._rule(materials, problems))
         if self._energy is not None:
             for i in np.flatnonzero(q.any(axis=1)).tolist():  # no motion means no error to lower
-                material, penalty = material_of(problems(i)), self._search.model.penalty()
-                q[i] = self._energy.minimise(material, q[i], penalty, self._motion.steps)
+                q[i] = self._energy.minimise(
+                    problems(i), q[i], self._search.model.penalty(), self._motion.steps
+                )
         return q, scales
 
     def close(self) -> None:
         self._resources.close()
 
     def _by_fluctuation(self) -> Rule:
-        mean = self._solve_mean()
-        if mean.degree == 1:
-            return lambda materials, _: self._follow(mean.laplacian(materials))
+        if degree_of(self._mean) == 1:
+            indicator = laplacian(self._solve_mean()[1], self._mean)
+            return lambda materials, _: self._follow(indicator(materials))
         # The Laplacian measures the error of linear elements only, and would harm those of higher degree.
-        recovery = Recovery(self._outlined, mean.degree)
-        return lambda materials, _: self._follow(recovery.curvature(mean.predict(materials)))
+        predictor, recovery = self._predictor(), Recovery(self._outlined, degree_of(self._mean))
+        return lambda materials, _: self._follow(recovery.curvature(predictor(materials)))
 
     def _by_mean(self) -> Rule:
         q = self._follow(self._curvatures([self._mean], Recovery(self._outlined, degree_of(self._mean))))
@@ -91,51 +92,43 @@ class Strategy:
         with compiling():
             from meshtailor.adapt.motion.search import Search
         self._search = Search(
-            self._guard, self._mover, self._solve_mean(), material_of(self._mean), self._batched
+            self._guard,
+            self._mover,
+            self._predictor(),
+            degree_of(self._mean),
+            material_of(self._mean),
+            self._batched,
         )
         return lambda materials, _: self._search.motions(materials)
 
     def _follow(self, indicator: Floats) -> Floats:
         return self._mover.follow(stretches(indicator, self._mesh.areas, self._motion.max_stretch))
 
-    def _solve_mean(self) -> MeanProblem:
+    def _solve_mean(self) -> tuple[LagrangeSolver, TriangleSolution]:
         self._solves += 1
-        if isinstance(self._mean, Diffusion):
-            return self._keep(DiffusiveMean(self._mesh, self._mean, self._comm, self._batched))
-        from meshtailor.adapt.motion.elastic import ElasticMean
+        equation = equation_of(self._mesh, _linear(self._mean), self._comm)
+        solver = self._keep(LagrangeSolver(self._mesh, equation.twin or equation, self._comm, reused=True))
+        return solver, solver.solve()
 
-        return self._keep(ElasticMean(self._mesh, self._mean, self._comm))
+    def _predictor(self) -> Predictor:
+        return self._keep(Predictor(*self._solve_mean(), material_of(self._mean), self._batched))
 
     def _curvatures(self, problems: Iterable[Problem], recovery: Recovery) -> Floats:
-        """From solves on the unmoved mesh: (problems, cells). Rubber is taken at small strain."""
-        nodes, numbers, curvatures = reference_nodes(2, recovery.degree), recovery.cell_nodes, []
+        """From solves on the unmoved mesh: (problems, cells)."""
+        curvatures = []
         for problem in problems:
-            linear = problem if isinstance(problem, Diffusion) else replace(problem, rubber=None)
-            values = self._comm.bcast(solve(self._mesh, linear, self._comm).tabulate(nodes).get("u"))
-            u = np.empty((numbers.max() + 1, *values.shape[2:]))
-            u[numbers] = values
-            curvatures.append(recovery.curvature(np.atleast_2d(u.T)[None])[0])
+            solution = solve_problem(self._mesh, _linear(problem), self._comm)
+            curvatures.append(
+                recovery.curvature(NodalValues(solution.space, self._mesh)(solution.state[None]))[0]
+            )
             self._solves += 1
         return np.array(curvatures)
 
-    def _keep[T: Mover | Energy | MeanProblem](self, item: T) -> T:
+    def _keep[T: MeshElasticity | Energy | LagrangeSolver | Predictor](self, item: T) -> T:
         self._resources.callback(item.close)
         return item
 
 
-def solve(mesh: TriangleMesh, problem: Problem, comm: Comm) -> Solution:
-    """Solve a problem of either physics."""
-    if isinstance(problem, Diffusion):
-        return solve_diffusion(mesh, problem, comm)
-    from meshtailor.physics.elasticity.solve import solve_elasticity
-
-    return solve_elasticity(mesh, problem, comm)
-
-
-def degree_of(problem: Problem) -> int:
-    """The polynomial degree of u, without bubbles."""
-    if isinstance(problem, Diffusion):
-        return problem.degree
-    from meshtailor.physics.elasticity.elements import element_of
-
-    return element_of(problem).degree
+def _linear(problem: Problem) -> Problem:
+    """Rubber is taken at small strain."""
+    return problem if isinstance(problem, Diffusion) else replace(problem, rubber=None)

@@ -12,14 +12,14 @@ import numpy as np
 
 from meshtailor.adapt.rules.layers import layers_needed
 from meshtailor.adapt.rules.optimum import Design, errors_by_degree, optimal_design
+from meshtailor.adapt.triangles.forecast import Forecast
 from meshtailor.adapt.triangles.singular import Singularities, Tip, round_vertices
-from meshtailor.adapt.triangles.survey import Survey
 from meshtailor.fields import Bools, Floats, Ints
-from meshtailor.hp.triangles.projection import EPSILON
 from meshtailor.meshing.layers import Layered, cut_layers
-from meshtailor.meshing.mapping import bounds, curved_cells, smallest_jacobians
+from meshtailor.meshing.mapping import EPSILON, bounds, curved_cells, smallest_jacobians
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.refine import bisect
+from meshtailor.meshing.untangle import folded_cells
 
 #: The ratio of one layer to the next. Triangles get too flat at the ratios that are best in 1D.
 GRADING = 0.4
@@ -44,20 +44,20 @@ LEAST_ROUNDINGS, LEAST_SHARE = 1e3, 1e-60
 
 
 @dataclass(frozen=True)
-class Grid:
+class HpMesh:
     """A mesh with a degree for each cell."""
 
     mesh: TriangleMesh
     degrees: Ints
 
-    def is_like(self, other: "Grid") -> bool:
+    def is_like(self, other: "HpMesh") -> bool:
         return np.array_equal(self.degrees, other.degrees) and np.array_equal(
             self.mesh.points, other.mesh.points
         )
 
 
 @dataclass(frozen=True)
-class Freedom:
+class RefinementLimits:
     """What a step may change."""
 
     lowest: int
@@ -109,22 +109,33 @@ def most_layers(mesh: TriangleMesh, ratio: float) -> Ints:
     return (np.log(room) / np.log(ratio)).astype(int)
 
 
-def design_step(grid: Grid, survey: Survey, points: Singularities, freedom: Freedom, aim: float) -> Grid:
-    """The next grid, which would have the error `aim` if no cell had to change too much at once."""
-    mesh, degrees, orders = grid.mesh, grid.degrees, freedom.orders
-    in_tip, possible = points.touching(mesh) & freedom.splits, possible_rounds(mesh) * freedom.splits
-    table = _forecast(grid, survey, in_tip, points.strengths(mesh)[in_tip])
+def design_step(
+    hp_mesh: HpMesh, forecast: Forecast, points: Singularities, allowed: RefinementLimits, aim: float
+) -> HpMesh:
+    """The next mesh, which would have the error `aim` if no cell had to change too much at once.
+
+    With e(p) a cell's forecast at degree p, s its size over the present one, and r(p) the `orders`:
+
+    1. Each cell takes the s ≤ 1 and p that minimise  p²/(2s²) + Λ (e(p) s^r(p))²,  its unknowns plus the
+       price of its error, with Λ such that the squared errors add up to aim².
+    2. It is bisected about −2 log₂ s times. A tip is not, but gets `_layer_counts` at the price Λ.
+    3. A new cell has the forecast  e(p) s^(1 + r(p)),  or  e(p) s (s GRADINGᵈ)^λ  in layer d of a tip of
+       strength λ, and takes the p that minimises  p²/2 + Λ′ e(p)²,  with Λ′ near Λ set by the aim again.
+    """
+    mesh, degrees, orders = hp_mesh.mesh, hp_mesh.degrees, allowed.orders
+    in_tip, possible = points.touching(mesh) & allowed.splits, possible_rounds(mesh) * allowed.splits
+    table = _with_tips(hp_mesh, forecast, in_tip, points.strengths(mesh)[in_tip])
     # An error that nothing may reduce is allowed for, or all other cells would be refined to make up for it.
     aim = max(aim, 1.1 * float(np.linalg.norm(table[possible == 0, -1])))
-    least = np.where(in_tip | freedom.lowers, freedom.lowest, degrees)
-    table[freedom.choices < least[:, None]] = np.inf
-    design = optimal_design(table, freedom.costs, aim, 2, orders, np.where(possible == 0, 1.0, 0.0))
-    if not freedom.splits:
-        return Grid(mesh, np.minimum(design.degrees, degrees + MAX_RISE))
+    least = np.where(in_tip | allowed.lowers, allowed.lowest, degrees)
+    table[allowed.choices < least[:, None]] = np.inf
+    design = optimal_design(table, allowed.costs, aim, 2, orders, np.where(possible == 0, 1.0, 0.0))
+    if not allowed.splits:
+        return HpMesh(mesh, np.minimum(design.degrees, degrees + MAX_RISE))
 
-    wanted = _whole_rounds(table, design, freedom) * ~in_tip
-    layers = _layer_counts(grid, survey, points, design.multiplier)
-    rounds = np.minimum(wanted.clip(max=freedom.most_rounds) + _is_wide(mesh, layers), possible)
+    wanted = _whole_rounds(table, design, allowed) * ~in_tip
+    layers = _layer_counts(hp_mesh, forecast, points, design.multiplier)
+    rounds = np.minimum(wanted.clip(max=allowed.most_rounds) + _is_wide(mesh, layers), possible)
     finer, parents = bisect(mesh, rounds)
     layered = layers_where_valid(finer, {v: GRADING ** np.arange(1.0, n + 1) for v, n in layers.items()})
     origin, shrinkage = parents[layered.parents], np.sqrt(finer.areas / mesh.areas[parents])[layered.parents]
@@ -139,21 +150,21 @@ def design_step(grid: Grid, survey: Survey, points: Singularities, freedom: Free
     factors[was_tip] = (depths**strengths)[:, None]
     table = table[origin] * shrinkage[:, None] * factors
     # A tip keeps its degree, so that its strength can be measured.
-    kept = degrees[origin[is_tip]].clip(2).clip(freedom.lowest, freedom.highest)
+    kept = degrees[origin[is_tip]].clip(2).clip(allowed.lowest, allowed.highest)
     table[is_tip] = np.where(
-        freedom.choices == kept[:, None],
+        allowed.choices == kept[:, None],
         table[is_tip] / _ring_shares(points.strengths(layered.mesh)[is_tip, None]),
         np.inf,
     )
-    chosen = _degrees_for(table, freedom, design.multiplier, aim)
-    return Grid(layered.mesh, np.where(was_tip, chosen, np.minimum(chosen, degrees[origin] + MAX_RISE)))
+    chosen = _degrees_for(table, allowed, design.multiplier, aim)
+    return HpMesh(layered.mesh, np.where(was_tip, chosen, np.minimum(chosen, degrees[origin] + MAX_RISE)))
 
 
-def _forecast(grid: Grid, survey: Survey, in_tip: Bools, strengths: Floats) -> Floats:
+def _with_tips(hp_mesh: HpMesh, forecast: Forecast, in_tip: Bools, strengths: Floats) -> Floats:
     """Each cell's error at each degree. A cell of a tip stands for the first layer to be cut from it."""
-    table, errors = survey.by_degree.copy(), _ring_shares(strengths) * survey.errors[in_tip]
+    table, errors = forecast.by_degree.copy(), _ring_shares(strengths) * forecast.errors[in_tip]
     table[in_tip] = errors_by_degree(
-        errors, grid.degrees[in_tip], np.full(len(errors), RING_DECAY), table.shape[1]
+        errors, hp_mesh.degrees[in_tip], np.full(len(errors), RING_DECAY), table.shape[1]
     )
     return table
 
@@ -163,14 +174,14 @@ def _ring_shares(strengths: Floats) -> Floats:
     return RING_SHARE * np.minimum(strengths, 1.0)
 
 
-def _whole_rounds(table: Floats, design: Design, freedom: Freedom) -> Ints:
+def _whole_rounds(table: Floats, design: Design, allowed: RefinementLimits) -> Ints:
     """The cheaper of the two numbers of bisections on either side of each cell's ideal size."""
     rounds = np.floor(-2 * np.log2(design.scales) + 1e-9).astype(int)
     open_ = np.flatnonzero(design.scales < 1)
     fewer, more = (
         (
-            freedom.costs * 2.0**count * (1 + CLOSURE * (count > 0))
-            + design.multiplier * table[open_] ** 2 * 0.5 ** (count * freedom.orders)
+            allowed.costs * 2.0**count * (1 + CLOSURE * (count > 0))
+            + design.multiplier * table[open_] ** 2 * 0.5 ** (count * allowed.orders)
         ).min(axis=1)
         for count in (rounds[open_, None], rounds[open_, None] + 1)
     )
@@ -178,12 +189,12 @@ def _whole_rounds(table: Floats, design: Design, freedom: Freedom) -> Ints:
     return rounds
 
 
-def _degrees_for(table: Floats, freedom: Freedom, price: float, aim: float) -> Ints:
+def _degrees_for(table: Floats, allowed: RefinementLimits, price: float, aim: float) -> Ints:
     """The cheapest degrees that give the error `aim`, at about the price for which the sizes were chosen."""
     squares, cells = table**2, np.arange(len(table))
 
     def degrees(factor: float) -> Ints:
-        return (freedom.costs + factor * price * squares).argmin(axis=1) + 1
+        return (allowed.costs + factor * price * squares).argmin(axis=1) + 1
 
     index = bisect_left(
         PRICES[:-1], True, key=lambda factor: bool(squares[cells, degrees(factor) - 1].sum() <= aim**2)
@@ -194,7 +205,7 @@ def _degrees_for(table: Floats, freedom: Freedom, price: float, aim: float) -> I
 def layers_where_valid(mesh: TriangleMesh, fractions: dict[int, Floats]) -> Layered:
     """`cut_layers`, but for the vertices where a strongly curved side would turn a layer inside out."""
     layered = cut_layers(mesh, fractions)
-    if mesh.curves and len(inverted := np.flatnonzero(smallest_jacobians(layered.mesh) <= 0)):
+    if mesh.curves and len(inverted := folded_cells(layered.mesh)):
         blocked = set(mesh.cells[layered.parents[inverted]].ravel().tolist())
         return cut_layers(mesh, {vertex: cuts for vertex, cuts in fractions.items() if vertex not in blocked})
     return layered
@@ -205,10 +216,16 @@ def _trusted_layers(tip: Tip) -> int:
     return 40 if tip.settled else 6 if tip.measurements else 3
 
 
-def _layer_counts(grid: Grid, survey: Survey, points: Singularities, price: float) -> dict[int, int]:
-    """The layers at each tip, up to the last that saves more error, at this price, than it costs."""
-    mesh = grid.mesh
-    squares, costs = round_vertices(mesh, survey.errors**2), round_vertices(mesh, np.square(grid.degrees))
+def _layer_counts(hp_mesh: HpMesh, forecast: Forecast, points: Singularities, price: float) -> dict[int, int]:
+    """The layers at each tip, up to the last that saves more error, at this price, than it costs.
+
+    With g = GRADING, layer n saves  TIP_WEIGHT Λ e² g^(2λ(n − 1)) (1 − g^(2λ))  and costs Σp² unknowns.
+    """
+    mesh = hp_mesh.mesh
+    squares, costs = (
+        round_vertices(mesh, forecast.errors**2),
+        round_vertices(mesh, np.square(hp_mesh.degrees)),
+    )
     room = most_layers(mesh, 1 / GRADING)
     counts = {}
     for vertex, tip in points.tips.items():

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meshtailor.adapt.triangles.design import GRADING, Freedom, room_to_shrink
-from meshtailor.adapt.triangles.solvers import Step
+from meshtailor.adapt.triangles.design import GRADING, RefinementLimits, room_to_shrink
+from meshtailor.adapt.triangles.solvers import TriangleStep
 
 #: A run has stalled if this many steps have not taken the error below this share of the best before them.
 PATIENCE, PROGRESS = 15, 0.9
@@ -16,45 +16,45 @@ LARGE, LARGE_SHARE, GROWTH = 30_000, 0.02, 6.0
 OPTIMISM = 3.0
 
 
-def _place(step: Step) -> str:
-    mesh = step.grid.mesh
-    centre = mesh.points[mesh.cells[np.argmax(step.survey.errors)]].mean(axis=0)
+def _place(step: TriangleStep) -> str:
+    mesh = step.hp_mesh.mesh
+    centre = mesh.points[mesh.cells[np.argmax(step.forecast.errors)]].mean(axis=0)
     return "({:.4g}, {:.4g})".format(*np.where(np.abs(centre) < 1e-9 * np.ptp(mesh.points), 0, centre))
 
 
-def unknowns_limit(step: Step, max_dofs: int) -> str:
+def unknowns_limit(step: TriangleStep, max_dofs: int) -> str:
     return (
         f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) was reached; "
         f"the error is largest near {_place(step)}"
     )
 
 
-def refinement_limit(step: Step, freedom: Freedom) -> str:
+def refinement_limit(step: TriangleStep, allowed: RefinementLimits) -> str:
     """For a step whose worst cells can be refined no further."""
-    if freedom.splits:
+    if allowed.splits:
         return f"floating point cannot hold smaller cells near {_place(step)}"
     return (
-        f"the limit on the degree (adapt.max_degree = {freedom.highest}) was reached near {_place(step)}, "
+        f"the limit on the degree (adapt.max_degree = {allowed.highest}) was reached near {_place(step)}, "
         "where the mesh needs refining"
     )
 
 
-def cell_limit(step: Step, freedom: Freedom, tolerance: float) -> str | None:
+def cell_limit(step: TriangleStep, allowed: RefinementLimits, tolerance: float) -> str | None:
     """The limit that keeps cells from being refined, if they hold most of an error above the tolerance."""
-    errors = step.survey.errors
-    if step.survey.error < 3 * step.noise:
+    errors = step.forecast.errors
+    if step.error < 3 * step.noise:
         return "floating point limits the accuracy: the error is as small as the rounding of the solution"
-    if freedom.splits:
-        stuck = room_to_shrink(step.grid.mesh) < 1 / GRADING
+    if allowed.splits:
+        stuck = room_to_shrink(step.hp_mesh.mesh) < 1 / GRADING
     else:
-        stuck = step.grid.degrees >= freedom.highest
-    if np.linalg.norm(errors[stuck]) <= max(tolerance, 0.9 * step.survey.error):
+        stuck = step.hp_mesh.degrees >= allowed.highest
+    if np.linalg.norm(errors[stuck]) <= max(tolerance, 0.9 * step.error):
         return None
-    return refinement_limit(step, freedom)
+    return refinement_limit(step, allowed)
 
 
 def hopeless(
-    step: Step, dofs: Sequence[int], errors: Sequence[float], tolerance: float, max_dofs: int
+    step: TriangleStep, dofs: Sequence[int], errors: Sequence[float], tolerance: float, max_dofs: int
 ) -> str | None:
     """Why more steps are no use, from the unknowns and errors of all steps so far."""
     if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > PROGRESS * min(errors[:-PATIENCE]):

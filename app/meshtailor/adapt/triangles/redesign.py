@@ -6,14 +6,14 @@ import numpy as np
 
 from meshtailor.adapt.rules import novotny
 from meshtailor.adapt.settings import Refinement
-from meshtailor.adapt.triangles.design import Freedom, Grid, layers_where_valid, most_layers
+from meshtailor.adapt.triangles.design import HpMesh, RefinementLimits, layers_where_valid, most_layers
 from meshtailor.adapt.triangles.methods import Optimal
 from meshtailor.adapt.triangles.singular import Singularities, round_vertices
-from meshtailor.adapt.triangles.solvers import Step
+from meshtailor.adapt.triangles.solvers import TriangleStep
 from meshtailor.errors import SolveError
+from meshtailor.fem.basis import modal_rule
+from meshtailor.fem.equation import Equation
 from meshtailor.fields import Floats, Ints
-from meshtailor.hp.triangles.basis import rule
-from meshtailor.hp.triangles.equation import Equation
 from meshtailor.meshing.mapping import bounds, cell_map
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.outline import UNIT_CELL_AREA
@@ -32,8 +32,8 @@ GRADATION = 0.7
 
 
 @dataclass(frozen=True)
-class Designed(Grid):
-    """A grid from a design step, with the mesh that its layers were cut into."""
+class Designed(HpMesh):
+    """A mesh from a design step, with the mesh that its layers were cut into."""
 
     stage: int
     coarse: TriangleMesh
@@ -43,10 +43,8 @@ class Designed(Grid):
 
 def follows_jumps(mesh: TriangleMesh, equation: Equation) -> bool:
     """Whether a coefficient jumps only on edges that have no label, which a new mesh would not keep."""
-    x = cell_map(mesh, rule(1).points)[0]
-    values = [
-        field(x, mesh.regions[:, None]) for field, _ in equation.materials if not field.piecewise_constant
-    ]
+    x = cell_map(mesh, modal_rule(1).points)[0]
+    values = [field(x, mesh.regions[:, None]) for field, _ in equation.rough_materials]
     return any((value == value[..., :1]).all() for value in values)
 
 
@@ -57,46 +55,50 @@ class Redesign:
     sizes in place of Gmsh.
     """
 
-    def __init__(self, freedom: Freedom, settings: Refinement, keeps_edges: bool, comm: Comm) -> None:
-        self._freedom, self._tolerance, self._keeps_edges, self._comm = (
-            freedom,
+    def __init__(
+        self, allowed: RefinementLimits, settings: Refinement, keeps_edges: bool, comm: Comm
+    ) -> None:
+        self._allowed, self._tolerance, self._keeps_edges, self._comm = (
+            allowed,
             settings.tolerance,
             keeps_edges,
             comm,
         )
         self._steps = STEPS if settings.steps is None else settings.steps
-        self._highest = max(settings.max_degree or novotny.MAX_DEGREE, freedom.lowest)
-        self._finish = Optimal(replace(freedom, lowers=False), settings.tolerance)
-        self._first: Grid | None = None
+        self._highest = max(settings.max_degree or novotny.MAX_DEGREE, allowed.lowest)
+        self._finish = Optimal(replace(allowed, lowers=False), settings.tolerance)
+        self._first: HpMesh | None = None
 
-    def _designed(self, grid: Grid) -> Designed | None:
-        """The grid with its history, if a design step is still due."""
-        self._first = self._first or grid
-        if grid is self._first:
-            grid = Designed(grid.mesh, grid.degrees, 0, grid.mesh, np.arange(len(grid.degrees)), {})
-        return grid if isinstance(grid, Designed) and grid.stage < self._steps else None
+    def _designed(self, hp_mesh: HpMesh) -> Designed | None:
+        """The mesh with its history, if a design step is still due."""
+        self._first = self._first or hp_mesh
+        if hp_mesh is self._first:
+            hp_mesh = Designed(
+                hp_mesh.mesh, hp_mesh.degrees, 0, hp_mesh.mesh, np.arange(len(hp_mesh.degrees)), {}
+            )
+        return hp_mesh if isinstance(hp_mesh, Designed) and hp_mesh.stage < self._steps else None
 
-    def aim(self, step: Step) -> float:
-        grid = self._designed(step.grid)
-        if grid is None or self._tolerance is None:
+    def aim(self, step: TriangleStep) -> float:
+        hp_mesh = self._designed(step.hp_mesh)
+        if hp_mesh is None or self._tolerance is None:
             return self._finish.aim(step)
-        return min(novotny.staged_tolerance(self._tolerance, grid.stage + 1, self._steps), step.survey.error)
+        return min(novotny.staged_tolerance(self._tolerance, hp_mesh.stage + 1, self._steps), step.error)
 
-    def next_grid(self, step: Step, points: Singularities, aim: float) -> Grid:
-        grid = self._designed(step.grid)
-        if grid is None:
-            return self._finish.next_grid(step, points, aim)
-        excess = novotny.excess_of(step.survey.errors, aim)
-        sizes, degrees = self._sizes_and_degrees(grid, excess, points)
-        coarse, parents = self._mesh_with(grid.coarse, sizes, points)
+    def next_mesh(self, step: TriangleStep, points: Singularities, aim: float) -> HpMesh:
+        hp_mesh = self._designed(step.hp_mesh)
+        if hp_mesh is None:
+            return self._finish.next_mesh(step, points, aim)
+        excess = novotny.excess_of(step.forecast.errors, aim)
+        sizes, degrees = self._sizes_and_degrees(hp_mesh, excess, points)
+        coarse, parents = self._mesh_with(hp_mesh.coarse, sizes, points)
         at_tips = np.sqrt(
-            round_vertices(grid.mesh, excess**2) / round_vertices(grid.mesh, np.ones(len(excess)))
+            round_vertices(hp_mesh.mesh, excess**2) / round_vertices(hp_mesh.mesh, np.ones(len(excess)))
         )
         room, layers = most_layers(coarse, novotny.LAYER_RATIO), {}
         for vertex in points.tips:
-            new = nearest_vertex(coarse, grid.mesh.points[vertex])
+            new = nearest_vertex(coarse, hp_mesh.mesh.points[vertex])
             more = int(novotny.layer_counts(at_tips[vertex, None])[0])
-            layers[new] = min(grid.layers.get(vertex, 0) + more, int(room[new]))
+            layers[new] = min(hp_mesh.layers.get(vertex, 0) + more, int(room[new]))
         layered = layers_where_valid(coarse, {v: novotny.layer_fractions(n)[::-1] for v, n in layers.items()})
         degrees = degrees[parents[layered.parents]]
         deepest = np.zeros(len(coarse.cells), dtype=int)
@@ -105,19 +107,19 @@ class Redesign:
         for count in np.unique(counts[counts > 0]).tolist():
             inside = counts == count
             degrees[inside] = novotny.layer_degrees(count)[count - layered.depths[inside]]
-        degrees = degrees.clip(self._freedom.lowest, self._highest)
-        return Designed(layered.mesh, degrees, grid.stage + 1, coarse, layered.parents, layers)
+        degrees = degrees.clip(self._allowed.lowest, self._highest)
+        return Designed(layered.mesh, degrees, hp_mesh.stage + 1, coarse, layered.parents, layers)
 
     def _sizes_and_degrees(
-        self, grid: Designed, excess: Floats, points: Singularities
+        self, hp_mesh: Designed, excess: Floats, points: Singularities
     ) -> tuple[Floats, Ints]:
         """For each cell of the mesh without layers. The cells at a singular point keep their size."""
-        coarse, diameter = grid.coarse, np.hypot(*np.ptp(bounds(grid.coarse), axis=0))
+        coarse, diameter = hp_mesh.coarse, np.hypot(*np.ptp(bounds(hp_mesh.coarse), axis=0))
         sizes = np.sqrt(coarse.areas / UNIT_CELL_AREA) / diameter
         own = slice(len(sizes))  # `cut_layers` leaves the cells that it does not cut in their places
-        wanted, degrees = novotny.hp_design(sizes, grid.degrees[own], excess[own], self._highest)
+        wanted, degrees = novotny.hp_design(sizes, hp_mesh.degrees[own], excess[own], self._highest)
         wanted = np.maximum(novotny.limit_growth(sizes, wanted), sizes / MOST_SHRINKAGE)
-        layered = np.isin(coarse.cells, [*points.tips, *grid.layers]).any(axis=1)
+        layered = np.isin(coarse.cells, [*points.tips, *hp_mesh.layers]).any(axis=1)
         return np.where(layered, sizes, wanted) * diameter, degrees
 
     def _mesh_with(

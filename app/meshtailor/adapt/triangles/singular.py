@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from meshtailor.adapt.triangles.survey import steadied
+from meshtailor.adapt.triangles.forecast import steadied
+from meshtailor.fem.hierarchical.estimate import Indicators
+from meshtailor.fem.hierarchical.space import ENRICHMENT
 from meshtailor.fields import Bools, Floats, Ints
-from meshtailor.hp.triangles.estimate import Indicators
-from meshtailor.hp.triangles.space import ENRICHMENT
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.pinning import nearest_vertex
 from meshtailor.meshing.topology import corner_vertices, topology
@@ -46,7 +46,7 @@ class Tip:
     measurements: int = 0
     #: Whether the last two measurements agree.
     settled: bool = False
-    #: The h/p², degree and gain of the tip when it was last measured.
+    #: The h/p², degree and enrichment norm of the tip when it was last measured.
     record: tuple[float, float, float] | None = None
 
 
@@ -81,7 +81,7 @@ def _junctions(mesh: TriangleMesh, stiffness: Floats) -> tuple[Bools, Floats]:
 
 def _suspects(mesh: TriangleMesh, found: Indicators, decays: Floats, corners: Bools) -> Bools:
     """The vertices at which a sizeable error is concentrated, and falls slowly with the degree."""
-    squares = found.gains**2
+    squares = found.enrichment_norms**2
     totals, counts = round_vertices(mesh, squares), round_vertices(mesh, np.ones(len(squares)))
     shares = found.corner_densities / (found.corner_densities.sum(axis=1, keepdims=True) + 1e-300)
     by_error = round_vertices(mesh, shares * squares[:, None]) / (totals + 1e-300)
@@ -106,7 +106,7 @@ class Singularities:
 
     def update(self, mesh: TriangleMesh, degrees: Ints, found: Indicators, decays: Floats) -> None:
         """Take in a solve."""
-        gains = np.sqrt(round_vertices(mesh, found.gains**2))
+        norms = np.sqrt(round_vertices(mesh, found.enrichment_norms**2))
         around = round_vertices(mesh, degrees) / round_vertices(mesh, np.ones(len(degrees)))
         reaches = np.sqrt(round_vertices(mesh, mesh.areas)) / (around + 0.5) ** 2
         corners, guesses = _junctions(mesh, found.stiffness)
@@ -116,12 +116,12 @@ class Singularities:
                 continue
             tip = watched.get(vertex, Tip(float(guesses[vertex])))
             if not corners[vertex]:
-                tip = _measured(tip, reaches[vertex], around[vertex], gains[vertex])
+                tip = _measured(tip, reaches[vertex], around[vertex], norms[vertex])
             is_tip = corners[vertex] or (tip.settled and tip.strength < STRONG)
             (self.tips if is_tip else self.watched)[vertex] = tip
         for vertex, tip in list(self.tips.items()):
-            if gains[vertex] > found.noise:
-                self.tips[vertex] = tip = _measured(tip, reaches[vertex], around[vertex], gains[vertex])
+            if norms[vertex] > found.noise:
+                self.tips[vertex] = tip = _measured(tip, reaches[vertex], around[vertex], norms[vertex])
             if tip.measurements and tip.strength > min(REGULAR_SHARE * around[vertex], WEAKEST):
                 self.cleared[vertex] = reaches[vertex]
                 del self.tips[vertex]
@@ -150,15 +150,15 @@ class Singularities:
         return np.isfinite(self.strengths(mesh))
 
 
-def _measured(tip: Tip, reach: float, degree: float, gain: float) -> Tip:
+def _measured(tip: Tip, reach: float, degree: float, norm: float) -> Tip:
     if tip.record is None:
-        return replace(tip, record=(reach, degree, gain))
-    old_reach, old_degree, old_gain = tip.record
+        return replace(tip, record=(reach, degree, norm))
+    old_reach, old_degree, old_norm = tip.record
     shrinkage = old_reach / reach
     if shrinkage < LEAST_SHRINKAGE:
         return tip
     seen = (1 - remainder(old_degree, STRENGTHS)) / (1 - remainder(degree, STRENGTHS))
     predicted = STRENGTHS * np.log(shrinkage) + np.log(seen) / 2
-    strength = float(STRENGTHS[np.abs(predicted - np.log(old_gain / gain)).argmin()])
+    strength = float(STRENGTHS[np.abs(predicted - np.log(old_norm / norm)).argmin()])
     settled = tip.measurements > 0 and abs(np.log(strength / tip.strength)) < 0.4
-    return Tip(strength, tip.measurements + 1, settled, (reach, degree, gain))
+    return Tip(strength, tip.measurements + 1, settled, (reach, degree, norm))

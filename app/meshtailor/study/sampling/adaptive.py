@@ -6,6 +6,7 @@ import numpy as np
 
 from meshtailor.adapt.settings import Refinement
 from meshtailor.adapt.triangles.loop import adapt_triangles
+from meshtailor.adapt.triangles.solvers import first_unknowns
 from meshtailor.errors import SolveError
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.nodes import lagrange_nodes, reference_nodes
@@ -34,15 +35,15 @@ class AdaptiveSamples:
         self.mesh, self.problem, self.outputs, self.refinement = mesh, problem, outputs, refinement
         self.comm, self.degree = comm, max(problem.degree or 1, FIELD_DEGREE)
         self.nodes = lagrange_nodes(mesh, self.degree)[0]
-        #: Those of the last sample.
-        self.dofs = 0
+        #: Those of the mesh that every sample starts from.
+        self.dofs = first_unknowns(mesh, problem, refinement, comm)
 
     def solve(self, factors: Factors, fields: bool) -> SampleBatch:
         outcome = adapt_triangles(self.mesh, self.problem.scaled(factors[0]), self.refinement, self.comm)
         if outcome.limit:
             raise SolveError(f"adapt.tolerance was missed: {outcome.limit}")
         solution, field = outcome.solution, None
-        self.dofs, degree = solution.dofs, int(solution.degrees.max())
+        degree = int(solution.degrees.max())
         outputs = solution.outputs(self.outputs)
         if fields and (tables := solution.tabulate(reference_nodes(2, degree))):
             field = evaluate(solution.mesh, degree, tables["u"], self.nodes)[None]

@@ -9,7 +9,10 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from meshtailor.adapt.settings import Motion, Refinement
+from meshtailor.equations.elements import element_of
+from meshtailor.equations.problems import equation_of
 from meshtailor.errors import MeshtailorWarning, SolveError
+from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.fields import Floats
 from meshtailor.meshing.mapping import bounds
 from meshtailor.meshing.mesh import IntervalMesh, Mesh
@@ -47,8 +50,6 @@ class Discretisation:
         """What sets it apart from the case's other discretisations, besides the mesh."""
         choices: dict[str, Any] = {"degree": self.problem.degree}
         if isinstance(self.problem, Elasticity):
-            from meshtailor.physics.elasticity.elements import element_of
-
             element = element_of(self.problem)
             choices = {"degree": element.degree, "element": element.name}
         if isinstance(self.adaptivity, Refinement):
@@ -210,10 +211,4 @@ class Models:
             from meshtailor.adapt.motion.samples import SampleMover
 
             mover = self._movers[discretisation.name] = SampleMover(mesh, problem, adaptivity, comm)
-        if isinstance(problem, Elasticity):
-            from meshtailor.physics.elasticity.samples import ElasticitySamples
-
-            return ElasticitySamples(mesh, problem, outputs, comm, mover)
-        from meshtailor.physics.diffusion.samples import DiffusionSamples
-
-        return DiffusionSamples(mesh, problem, outputs, comm, mover)
+        return TriangleSamples(mesh, equation_of(mesh, problem, comm), outputs, comm, mover)

@@ -1,0 +1,48 @@
+"""−div(a∇u) + b·∇u + cu = f − div F, with u, a∇u·n = g or a∇u·n = h(u∞ − u) on edges."""
+
+from functools import partial
+
+from ufl import dot, grad, max_value
+
+from meshtailor.equations.balance import check_net_loads, floating_parts
+from meshtailor.fem.equation import NORMAL, Data, EdgeTerm, Equation, Unknown
+from meshtailor.fields import Constant
+from meshtailor.problem import Diffusion
+
+U = Unknown("u")
+_NO_VECTOR = Constant([0.0, 0.0])
+
+
+def diffusion(problem: Diffusion) -> Equation:
+    (u, v), data = U.symbols, Data()
+    a = data.symbol("conductivity", problem.conductivity, power=1)
+    b = data.symbol("velocity", problem.velocity or _NO_VECTOR)
+    c = data.symbol("reaction", problem.reaction)
+    f = data.symbol("source", problem.source)
+    F = data.symbol("source flux", problem.source_flux or _NO_VECTOR)
+
+    held = problem.held_labels  # a value condition overrides any other on its edges
+    edges = [EdgeTerm(None, load=-dot(F, NORMAL) * v)]
+    for i, given in enumerate(problem.neumann):
+        edges.append(EdgeTerm(given.labels - held, load=data.symbol(f"flux {i}", given.load) * v))
+    for i, robin in enumerate(problem.robin):
+        h, ambient = (
+            data.symbol(f"transfer {i}", robin.coefficient),
+            data.symbol(f"ambient {i}", robin.ambient),
+        )
+        edges.append(EdgeTerm(robin.labels - held, form=h * u * v, load=h * ambient * v))
+
+    conduction = dot(a * grad(u), grad(v))
+    return Equation(
+        unknowns=(U,),
+        data=data,
+        form=conduction + dot(b, grad(u)) * v + c * u * v,
+        load=f * v + dot(F, grad(v)),
+        norm=conduction + (max_value(c, 0) * u * v if "reaction" in data else 0),
+        edges=tuple(edges),
+        dirichlet=problem.dirichlet,
+        degree=problem.degree,
+        solver=problem.solver,
+        parts=partial(floating_parts, problem=problem),
+        check_net_loads=partial(check_net_loads, problem) if problem.has_velocity else None,
+    )

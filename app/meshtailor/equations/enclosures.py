@@ -1,0 +1,126 @@
+"""Parts of a body whose normal displacement is given all round, so that the data fix their volume.
+
+Interpolating the data changes that volume by O(h²), and λ times the change would swamp the
+pressure. So the volume is taken from the data themselves. If the part is incompressible throughout,
+the data must keep its volume, and its pressure is fixed only up to a constant.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshtailor.equations.supports import held_edges
+from meshtailor.errors import InputError
+from meshtailor.fem.basis import quadrature_rule
+from meshtailor.fem.equation import Part
+from meshtailor.fem.projection import edge_positions
+from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.topology import clusters, edge_sides, topology
+from meshtailor.problem import Elasticity
+
+#: A side is along an axis if its slope is below this.
+_ALIGNED = 1e-9
+#: Data keep the volume if its change is below this share of ∮|u|.
+_BALANCED = 1e-5
+_RULE_DEGREES = 81, 59
+#: The error of the finer rule is within this many times its distance from the other.
+_SAFETY = 10
+
+
+#: At finite strain the volume is known only from the interpolated data, to about this share of ∮|u|.
+_FINITE_BALANCE = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure(Part):
+    """An enclosed part, with what its boundary data say of its volume. It floats if incompressible."""
+
+    area: float
+    flux: float  # ∮u·n
+    travel: float  # ∮|u|
+    quadrature_error: float  # a bound on that of `flux`, which matters for data that jump
+    finite_strain: bool
+    floats: bool
+
+    def load(self, conserved: float, area: float) -> float:
+        """The uniform dilation that gives the interpolated data the volume of the data themselves."""
+        if self.finite_strain and self.floats:
+            self.check_volume(conserved, _FINITE_BALANCE)
+        return 0.0 if self.finite_strain else conserved / area - self.flux / self.area
+
+    def check_volume(self, change: float, tolerance: float) -> None:
+        """Refuse data that give an incompressible part this change of area."""
+        if abs(change) > tolerance * self.travel + self.quadrature_error:
+            raise InputError(
+                "boundary: the displacements given all round change the volume by "
+                f"{100 * change / self.area:.3g} %, but the material is incompressible; "
+                "free a side, or use poisson < 0.5 or a finite bulk"
+            )
+
+
+def find_enclosures(
+    mesh: TriangleMesh, problem: Elasticity, incompressible: Callable[[TriangleMesh], Bools]
+) -> tuple[Ints, list[Enclosure]]:
+    """Each cell's enclosed part or −1, and those parts. Interior curves may be walls too."""
+    sides, normals = edge_sides(mesh), _edge_rule(mesh, _RULE_DEGREES[1])[1]
+    needed = (np.abs(normals) > _ALIGNED * np.hypot(*normals)).any(axis=2).T
+    is_wall = (held_edges(mesh, problem) | ~needed).all(axis=1)
+    if not is_wall[~sides.outer].any() and not _has_closed_loop(
+        mesh.edges[sides.outer], is_wall[sides.outer]
+    ):
+        return np.full(len(mesh.cells), -1), []
+    links = topology(mesh)
+    joined = ~links.on_boundary
+    joined[links.labelled[is_wall]] = False
+    parts = clusters(len(mesh.cells), links.edge_cells[joined])
+    enclosed = np.setdiff1d(np.arange(parts.max() + 1), parts[sides.cells[~is_wall & sides.outer]])
+    if not len(enclosed):
+        return np.full(len(mesh.cells), -1), []
+    fine, coarse = (_edge_integrals(mesh, problem, degree) for degree in _RULE_DEGREES)
+    (areas, fluxes, travels), errors, rigid = (
+        fine,
+        _SAFETY * np.abs(fine[1] - coarse[1]),
+        incompressible(mesh),
+    )
+    beyond = np.where(sides.outer, -1, parts[links.neighbours[sides.cells, sides.sides]])
+    found, numbers = [], np.full(parts.max() + 1, -1)
+    for number, part in enumerate(enclosed):
+        sign, numbers[part] = (parts[sides.cells] == part).astype(float) - (beyond == part), number
+        sums = sign @ areas, sign @ fluxes, np.abs(sign) @ travels, np.abs(sign) @ errors
+        found.append(Enclosure(*sums, problem.rubber is not None, bool(rigid[parts == part].all())))
+        if found[-1].floats and not problem.rubber:
+            found[-1].check_volume(found[-1].flux, _BALANCED)
+    return numbers[parts], found
+
+
+def _has_closed_loop(edges: Ints, is_wall: Bools) -> bool:
+    """Whether the walls among the outer edges close anywhere, which is cheap to tell on a large mesh."""
+    vertices, pairs = np.unique(edges[is_wall], return_inverse=True)
+    return len(pairs) > 0 and len(pairs) + clusters(len(vertices), pairs).max() + 1 > len(vertices)
+
+
+def _edge_integrals(mesh: TriangleMesh, problem: Elasticity, degree: int) -> Floats:
+    """∫x·n/2, ∫u·n and ∫|u| on each row of `mesh.edges`, with u = 0 where none is given."""
+    (x, normals), s = _edge_rule(mesh, degree), _crowded(degree)[0]
+    u = np.zeros_like(x)
+    for condition in problem.dirichlet:
+        sides = edge_sides(mesh, condition.labels)
+        u[condition.component, sides.rows] = edge_positions(mesh, sides, s)[0].read(condition.value)
+    centred = x - mesh.points.mean(axis=0)[:, None, None]
+    parts = (centred * normals).sum(axis=0) / 2, (u * normals).sum(axis=0), np.hypot(*u) * np.hypot(*normals)
+    return np.sum(parts, axis=2)
+
+
+def _edge_rule(mesh: TriangleMesh, degree: int) -> tuple[Floats, Floats]:
+    """Points (2, edges, q), and weighted normals that point out of the cell of each of the `edge_sides`."""
+    s, weights = _crowded(degree)
+    at, speed = edge_positions(mesh, edge_sides(mesh), s)
+    return at.x, at.normal * speed * weights
+
+
+def _crowded(degree: int) -> tuple[Floats, Floats]:
+    """A rule on [0, 1] whose points crowd towards the ends, where the data may be singular."""
+    (t,), weights = quadrature_rule(degree, 1)[0].T, quadrature_rule(degree, 1)[1]
+    return t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3), weights * 140 * (t * (1 - t)) ** 3

@@ -1,0 +1,110 @@
+"""What linear elasticity and rubber share: their loads, their norm, and where the pressure may jump."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ufl import dot, grad, inner, sqrt
+
+from meshtailor.equations.elements import Element
+from meshtailor.equations.enclosures import find_enclosures
+from meshtailor.fem.basis import quadrature_rule
+from meshtailor.fem.equation import NORMAL, Data, EdgeTerm
+from meshtailor.fem.lowering import Expr
+from meshtailor.fem.points import Positions
+from meshtailor.fields import Bools, Checked, Constant, Field, Floats
+from meshtailor.meshing.jumps import jump_edges
+from meshtailor.meshing.mapping import cell_map
+from meshtailor.meshing.mesh import CENTROID, TriangleMesh
+from meshtailor.meshing.topology import edge_sides, topology
+from meshtailor.problem import Elasticity
+
+_NO_TENSOR = Constant(np.zeros((2, 2)))
+
+
+def solid(
+    problem: Elasticity, element: Element, data: Data, u: Expr, v: Expr, area_vector: Expr = NORMAL
+) -> dict[str, Any]:
+    """The entries of an `Equation` that the material law has no part in.
+
+    The load is ∫f·v + ∫S:∇v − ∮(Sn)·v with the tractions, and a pressure pushes against `area_vector`.
+    """
+    f, S = (
+        data.symbol("body force", problem.body_force),
+        data.symbol("source stress", problem.source_stress or _NO_TENSOR),
+    )
+    edges = [EdgeTerm(None, load=-dot(dot(S, NORMAL), v))]
+    for i, traction in enumerate(problem.neumann):
+        edges.append(EdgeTerm(traction.labels, load=dot(data.symbol(f"traction {i}", traction.load), v)))
+    for i, push in enumerate(problem.pressure_loads):
+        edges.append(
+            EdgeTerm(push.labels, load=-data.symbol(f"push {i}", push.pressure) * dot(area_vector, v))
+        )
+    encloses = problem.plane == "strain" and element.is_mixed
+    return {
+        "data": data,
+        "load": dot(f, v) + inner(S, grad(v)),
+        "edges": tuple(edges),
+        "dirichlet": problem.dirichlet,
+        "degree": element.degree,
+        "solver": problem.solver,
+        "norm": inner(grad(u), grad(v)),
+        "materials": ((problem.shear_modulus, 2), (problem.shear_modulus * problem.poisson_ratio, 2)),
+        "least_rule": 4,  # a bubble's gradient is quadratic
+        "details": {"element": element.name},
+        "cuts": partial(pressure_cuts, problem=problem) if element.is_mixed else None,
+        "parts": partial(find_enclosures, problem=problem, incompressible=partial(_incompressible, problem))
+        if encloses
+        else None,
+    }
+
+
+def von_mises(plane: Expr, across: Expr) -> Expr:
+    """From the Cauchy stress in the plane, and σzz."""
+    xx, yy, xy = plane[0, 0], plane[1, 1], plane[0, 1]
+    return sqrt(((xx - yy) ** 2 + (yy - across) ** 2 + (across - xx) ** 2) / 2 + 3 * xy**2)
+
+
+def moduli(problem: Elasticity) -> tuple[Field, Field]:
+    """μ and ν, checked wherever they are evaluated."""
+    return (
+        Checked(problem.shear_modulus, "elasticity: the shear modulus", "positive", lambda mu: mu > 0),
+        Checked(
+            problem.poisson_ratio,
+            "elasticity: Poisson's ratio",
+            "above -1 and at most 0.5",
+            lambda nu: (nu > -1) & (nu <= 0.5),
+        ),
+    )
+
+
+def lame_ratios(mesh: TriangleMesh, problem: Elasticity) -> Floats:
+    """λ/μ of the plane problem at some points of each cell. It is infinite at ν = 0.5 in plane strain."""
+    is_constant = problem.shear_modulus.piecewise_constant and problem.poisson_ratio.piecewise_constant
+    at = Positions(
+        cell_map(mesh, CENTROID if is_constant else quadrature_rule(6)[0])[0], mesh.regions[:, None]
+    )
+    _, nu = map(at.read, moduli(problem))
+    with np.errstate(divide="ignore"):
+        return 2 * nu / (1 - (2 * nu if problem.plane == "strain" else nu))
+
+
+def pressure_cuts(mesh: TriangleMesh, problem: Elasticity) -> Bools | None:
+    """For every edge of `topology(mesh)`, whether the pressure may jump across it.
+
+    It may between regions, on curves that are held or loaded, and where an expression jumps.
+    """
+    mu, nu = problem.shear_modulus, problem.poisson_ratio
+    if edge_sides(mesh).outer.all() and mu.piecewise_constant and nu.piecewise_constant:
+        return None
+    links = topology(mesh)
+    conditions: tuple[Any, ...] = (*problem.dirichlet, *problem.neumann, *problem.pressure_loads)
+    cuts = np.not_equal(*mesh.regions[links.edge_cells.T])
+    cuts[
+        links.labelled[np.isin(mesh.edge_labels, [label for each in conditions for label in each.labels])]
+    ] = True
+    return cuts | jump_edges(mesh, mu) | jump_edges(mesh, nu, floor=0.1)
+
+
+def _incompressible(problem: Elasticity, mesh: TriangleMesh) -> Bools:
+    return np.isinf(lame_ratios(mesh, problem)).all(axis=1)

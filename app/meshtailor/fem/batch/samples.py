@@ -1,0 +1,196 @@
+"""One equation solved for many random materials, each on its own moved mesh or on none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from meshtailor.errors import InputError, SolveError
+from meshtailor.fem.batch.probes import NodalValues, Probes
+from meshtailor.fem.equation import Equation
+from meshtailor.fem.functionals import Equilibrium, functional_of
+from meshtailor.fem.lagrange.geometry import Isoparametric
+from meshtailor.fem.lagrange.solve import LagrangeSolver
+from meshtailor.fem.points import Positions
+from meshtailor.fields import Bools, Field, Floats
+from meshtailor.meshing.mapping import locate
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.parallel import Comm
+from meshtailor.problem import Output
+from meshtailor.solution import Factors, Mover, SampleBatch
+from meshtailor.stopwatch import compiling
+
+if TYPE_CHECKING:
+    from meshtailor.fem.batch.system import BatchedSystem
+    from meshtailor.fem.batch.tracking import Tracker
+
+#: The most entries in a sample's factors for the lanes, which then take 800 MB.
+BATCHED_ENTRIES = 12_500_000
+#: No factor of more unknowns is that small, so it need not be analysed.
+_BATCHED_DOFS = 500_000
+#: Entries of the matrices and factors in a whole batch. More would spread the calls' cost no further.
+_BATCH_NUMBERS, _LARGEST_BATCH = 1_300_000, 256
+#: Without the lanes, a batch serves only the mover: its cells over all samples, and its most samples.
+_PLAIN_CELLS, _LARGEST_PLAIN_BATCH = 20_000, 16
+
+type Moved = tuple[Floats, Floats]
+
+
+class TriangleSamples:
+    """A `SampleSolver`. All data are evaluated on the moved mesh; point outputs and fields stay put.
+
+    On one rank, an equation that `suits_lanes` is solved in batches. DOLFINx takes the samples one by one
+    otherwise: on several ranks, for large meshes, where the case chooses a solver, and for any sample that
+    fails in its batch. Every rank has the whole mesh.
+    """
+
+    def __init__(
+        self,
+        mesh: TriangleMesh,
+        equation: Equation,
+        outputs: Sequence[Output],
+        comm: Comm,
+        mover: Mover | None = None,
+    ) -> None:
+        self.mesh, self.equation, self.degree, self.mover = mesh, equation, equation.degree, mover
+        self._plain, self._outputs = LagrangeSolver(mesh, equation, comm, reused=True), outputs
+        self._space, self.dofs = self._plain.space, self._plain.dofs
+        if equation.check_net_loads and self._plain.constraints.null_space.exists:
+            raise InputError(
+                "diffusion.velocity: with no value condition, Robin condition or reaction, whether the load "
+                "balances depends on the conductivity, so this problem cannot be sampled"
+            )
+        self._functionals = [functional_of(self._space, equation, output) for output in outputs]
+        #: In a moved batch, the outputs at points are tracked. That serves those of u itself.
+        self._tracked = [i for i, output in enumerate(outputs) if output.kind == "point" and mover]
+        self._batched: BatchedSystem | None = None
+        self.batch_size = (
+            int(np.clip(_PLAIN_CELLS // len(mesh.cells), 1, _LARGEST_PLAIN_BATCH)) if mover else 1
+        )
+        chosen = equation.solver.method == "iterative" or equation.solver.petsc
+        is_u = all(outputs[i].component in (None, "x", "y") for i in self._tracked)
+        if (
+            comm.size == 1
+            and is_u
+            and not chosen
+            and self.dofs <= _BATCHED_DOFS
+            and len(equation.unknowns) == 1
+        ):
+            self._set_up_batches()
+
+    def _set_up_batches(self) -> None:
+        with compiling():
+            from meshtailor.fem.batch.lanes import LANES
+            from meshtailor.fem.batch.system import BatchedSystem, suits_lanes
+        if suits_lanes(self.equation):
+            system = BatchedSystem(self._space, self.equation)
+            if system.solver.entries <= BATCHED_ENTRIES:
+                fitting = _BATCH_NUMBERS // (system.solver.entries + len(system.pattern.rows))
+                fitting //= 1 if self.mover is None else 2
+                self._batched, self.batch_size = system, min(max(fitting // LANES, 1) * LANES, _LARGEST_BATCH)
+
+    def solve(self, factors: Factors, fields: bool) -> SampleBatch:
+        motion, lost = self._move(factors)
+        failures = dict.fromkeys(np.flatnonzero(lost).tolist(), "the mesh could not be moved")
+        if self._batched is None:
+            passed = np.zeros(len(factors), dtype=bool)
+            outputs = np.empty((len(factors), len(self._outputs)))
+            nodal = np.empty(
+                self._nodal(np.zeros((len(factors), self._space.size))).shape if fields else len(factors)
+            )
+        else:
+            space = self._space.placed(self._geometry.moved(*motion)) if motion else self._space
+            with np.errstate(all="ignore"):  # a sample that overflows fails its check
+                solved, passed = self._batched.solve(factors, space)
+                outputs, nodal = self._read(solved, space.geometry if motion else None, fields)
+        for index in np.flatnonzero(~passed & ~lost).tolist():
+            try:
+                alone = motion and (motion[0][index : index + 1], motion[1][index : index + 1])
+                outputs[index : index + 1], nodal[index : index + 1] = self._solve_alone(
+                    factors[index], alone, fields
+                )
+            except SolveError as error:
+                failures[index] = str(error)
+        for index in np.flatnonzero(~np.isfinite(outputs).all(axis=1)).tolist():
+            failures.setdefault(index, "an output is not finite")
+        outputs[list(failures)] = nodal[list(failures)] = np.nan
+        if not fields:
+            return SampleBatch(outputs, None, failures)
+        return SampleBatch(
+            outputs, nodal.swapaxes(1, 2) if self.equation.unknowns[0].shape else nodal[:, 0], failures
+        )
+
+    def close(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self._plain.close()
+
+    def _move(self, factors: Factors) -> tuple[Moved | None, Bools]:
+        """The mover's answer, and the samples for which it had none. Those are left at rest."""
+        if self.mover is None:
+            return None, np.zeros(len(factors), dtype=bool)
+        points, parameters = self.mover.move(factors)
+        lost = ~np.isfinite(points).all(axis=(1, 2))
+        if lost.any():
+            points, parameters = points.copy(), parameters.copy()
+            points[lost], parameters[lost] = self.mesh.points, self.mesh.edge_parameters
+        return (points, parameters), lost
+
+    def _solve_alone(self, factor: Field, motion: Moved | None, fields: bool) -> tuple[Floats, Floats]:
+        def checked(at: Positions) -> Floats:
+            values = at.read(factor)
+            if not (np.isfinite(values) & (values > 0)).all():
+                raise SolveError("the sampled material overflows or vanishes")
+            return values
+
+        if motion:
+            self._plain.move(replace(self.mesh, points=motion[0][0], edge_parameters=motion[1][0]))
+        solution = self._plain.solve(self.equation.scaled(checked))
+        if solution.limit:
+            raise SolveError(solution.limit)
+        return self._read(solution, self._geometry.moved(*motion) if motion and fields else None, fields)
+
+    def _read(self, solved: Equilibrium, moved: Isoparametric | None, fields: bool) -> tuple[Floats, Floats]:
+        """The outputs (batch, outputs), and perhaps u at the unmoved nodes (batch, components, nodes)."""
+        states, tracked = np.atleast_2d(solved.state), self._tracked if solved.state.ndim > 1 else []
+        outputs = np.empty((len(states), len(self._outputs)))
+        for index, functional in enumerate(self._functionals):
+            if index not in tracked:
+                outputs[:, index] = functional.value(solved)
+        if fields or tracked:
+            nodal = self._nodal(states)
+        if moved and tracked:
+            components = [int(self._outputs[index].component == "y") for index in tracked]
+            outputs[:, tracked] = self._probed(self._output_probes, nodal, moved)[
+                :, components, range(len(tracked))
+            ]
+        if not fields:
+            return outputs, np.empty(len(states))
+        return outputs, self._probed(self._node_probes, nodal, moved) if moved else nodal
+
+    def _probed(self, probes: Probes, nodal: Floats, moved: Isoparametric) -> Floats:
+        return probes.read(nodal, moved, self._tracker.locate(moved.nodes, probes))
+
+    @cached_property
+    def _geometry(self) -> Isoparametric:
+        return Isoparametric.of(self.mesh, self.degree)
+
+    @cached_property
+    def _nodal(self) -> NodalValues:
+        return NodalValues(self._space, self.mesh)
+
+    @cached_property
+    def _node_probes(self) -> Probes:
+        return Probes.at_nodes(self.mesh, self.degree)
+
+    @cached_property
+    def _output_probes(self) -> Probes:
+        points = np.array([self._outputs[index].at for index in self._tracked], dtype=float)
+        return Probes(self.mesh, self.degree, points, locate(self.mesh, points)[0])
+
+    @cached_property
+    def _tracker(self) -> "Tracker":
+        with compiling():
+            from meshtailor.fem.batch.tracking import Tracker
+        return Tracker(self.mesh)

@@ -1,0 +1,119 @@
+"""The error of a solution, from its distance to the solution in the enriched space.
+
+For a nearly isotropic, definite operator the error is local, and a few sweeps of relaxation come close
+enough to the enriched solution. Otherwise it takes a second global solve.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshtailor.fem.basis import mode_degrees
+from meshtailor.fem.hierarchical.assembly import Assembly
+from meshtailor.fem.hierarchical.space import ENRICHMENT
+from meshtailor.fields import Floats
+from meshtailor.meshing.mapping import EPSILON
+from meshtailor.parallel import collectively
+
+SWEEPS = 6
+#: Rounding leaves an error of about this many times ε p |u| in a cell of degree p.
+ROUNDINGS = 10
+#: The error from the load that quadrature misses on a singular line, over the sum of the cells'
+#: truncations, and over the root of the sum of their squares. Fitted to NIST's three line singularities.
+TRUNCATION_SUM, TRUNCATION_SCATTER = 8.0, 2.5
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """What the enriched solution tells about each cell. Errors are absolute, and the same on every rank."""
+
+    #: The norm of the difference between the two solutions.
+    enrichment_norms: Floats
+    #: The error from data that even the enriched space cannot feel.
+    data_oscillation: Floats
+    #: The error from the quadrature of loads and coefficients.
+    quadrature_error: Floats
+    #: The error from the load that quadrature misses on a singular line. It scatters from mesh to mesh.
+    missed_load: Floats
+    #: (cells, highest enriched degree): the squared norm that each degree adds to the enriched solution.
+    spectra: Floats
+    #: (cells, 3): the squared gradient at the corners of the enriched solution's highest degrees.
+    corner_densities: Floats
+    #: The typical stiffness of each cell.
+    stiffness: Floats
+    #: The norm of the enriched solution with the data oscillation, and the error that rounding leaves.
+    norm: float
+    noise: float
+
+
+def relaxed(assembly: Assembly, state: Floats) -> Floats:
+    """The enriched solution after a few steps of conjugate gradients with Jacobi's preconditioner.
+
+    Each reaches one cell further.
+    """
+    operator, constraints = assembly.enriched, assembly.constraints
+    diagonals = [
+        np.einsum("nii->ni", b.matrices) * b.signs[:, : b.matrices.shape[1]] for b in operator.blocks
+    ]
+    free, load = operator.kept & ~constraints.held, operator.condense(assembly.load)
+    inverse = np.divide(
+        1, operator.space.summed(operator.scatter(diagonals)), out=np.zeros(len(free)), where=free
+    )
+    x = np.where(free, state, constraints.values)
+    residual, direction, previous = load.skeleton - operator.multiply(x), np.zeros(len(x)), 1.0
+    for _ in range(SWEEPS):
+        smoothed = inverse * residual
+        size = float(smoothed @ residual)
+        direction = smoothed + size / previous * direction
+        image = operator.multiply(direction)
+        if not (curvature := direction @ image) > 0:
+            break
+        x += size / curvature * direction
+        residual -= size / curvature * image
+        previous = size
+    return operator.extend(x, load)
+
+
+def indicators(assembly: Assembly, state: Floats, better: Floats) -> Indicators:
+    """From the solution and the enriched one. Collective."""
+    space, parts, change = assembly.space, [], better - state
+    with collectively(space.comm):
+        for index, batch in enumerate(assembly.batches):
+            enriched = assembly.modes(index, better)
+            spectrum = batch.spectrum(enriched)
+            squares = spectrum.sum(axis=1) if batch.uniform else batch.squared_norms(enriched)
+            sizes = np.linalg.norm(enriched[~space.is_multiplier], axis=(0, 2))
+            facts = [
+                batch.squared_norms(assembly.modes(index, change)),
+                squares,
+                batch.material_errors(assembly.simplices, enriched, np.sqrt(squares)),
+                sizes * batch.scales.norm_factor * batch.degree,
+            ]
+            corners = batch.corner_densities(enriched * (mode_degrees(batch.enriched) > batch.degree))
+            parts.append(np.vstack([facts, corners.T, spectrum.T]))
+    table = assembly.by_cell(parts, 7 + int(space.degrees.max()) + ENRICHMENT)
+    differences, squares, materials, sizes = table[:4]
+    for sides, block in assembly.edge_blocks:
+        for total, vector in ((differences, block.gather(change)), (squares, block.gather(better))):
+            np.add.at(total, sides.cells, np.einsum("ni,nij,nj->n", vector, block.matrices, vector).clip(0))
+    oscillation = assembly.oscillation**2 + assembly.edges.oscillation
+    return Indicators(
+        enrichment_norms=np.sqrt(differences),
+        data_oscillation=np.sqrt(oscillation),
+        quadrature_error=np.hypot(assembly.quadrature_errors, materials),
+        missed_load=_missed_load(assembly),
+        spectra=table[7:].T,
+        corner_densities=table[4:7].T,
+        stiffness=assembly.scales.stiffness,
+        norm=float(np.sqrt(squares.sum() + oscillation.sum())),
+        noise=float(ROUNDINGS * EPSILON * np.linalg.norm(sizes)),
+    )
+
+
+def _missed_load(assembly: Assembly) -> Floats:
+    """The error from the load that quadrature misses on a singular line, shared among the cells on it."""
+    # A load next to a held edge goes straight into the support.
+    left = assembly.truncations * ~assembly.constraints.held[assembly.space.first[0, :, :3]].any(axis=1)
+    # The sum is noisy, and may cancel by chance.
+    total = np.hypot(TRUNCATION_SUM * left.sum(), TRUNCATION_SCATTER * np.linalg.norm(left))
+    return total * np.sqrt(np.abs(left) / (np.abs(left).sum() or 1.0))

@@ -1,1 +1,0 @@
-"""Spaces with a degree for each triangle: assembly, solves and error estimates."""

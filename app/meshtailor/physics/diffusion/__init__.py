@@ -1,1 +1,0 @@
-"""Diffusion, advection and reaction with Lagrange elements of one degree."""

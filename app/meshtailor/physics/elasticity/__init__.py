@@ -1,1 +1,0 @@
-"""Plane elasticity that does not lock: mixed elements in displacement and pressure."""
