@@ -50,6 +50,7 @@ class Program:
         self._positions: dict[Step, int] = {}
         #: For each step, whether it may be constant on a part of the domain.
         self._piecewise: list[bool] = []
+        self._schedules: dict[tuple[int, ...], list[tuple[int, set[int]]]] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def number(self, value: float) -> int:
@@ -92,13 +93,11 @@ class Program:
                 found.update(self._operands(self.steps[position]))
         return sorted(found)
 
-    def evaluate(
-        self, order: Sequence[int], results: Sequence[int], inputs: Callable[[Any], Any]
-    ) -> list[Any]:
-        """The results, as numbers or arrays. `order` is from `needed`; `inputs` gives each key's value."""
+    def evaluate(self, results: Sequence[int], inputs: Callable[[Any], Any]) -> list[Any]:
+        """The results, as numbers or arrays. `inputs` gives each key's value."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):  # callers check the result; an unused branch may be undefined
-            for position in order:
+            for position, spent in self._schedule(tuple(results)):
                 operation, *operands = self.steps[position]
                 if operation == "number":
                     values[position] = operands[0]
@@ -106,7 +105,19 @@ class Program:
                     values[position] = inputs(operands[0])
                 else:
                     values[position] = _OPERATIONS[operation](*[values[i] for i in operands])
+                for earlier in spent:
+                    del values[earlier]
         return [values[result] for result in results]
+
+    def _schedule(self, results: tuple[int, ...]) -> list[tuple[int, set[int]]]:
+        """The steps in order, each with those that it is the last to need. Freed arrays stay in the cache."""
+        if results not in self._schedules:
+            later, schedule = set(results), []
+            for position in reversed(self.needed(results)):
+                schedule.append((position, set(self._operands(self.steps[position])) - later))
+                later |= schedule[-1][1]
+            self._schedules[results] = schedule[::-1]
+        return self._schedules[results]
 
     def degree(self, results: Sequence[int], counts: Callable[[Any], bool]) -> float:
         """The highest degree of the results in the inputs whose key `counts`; infinite if no polynomial."""

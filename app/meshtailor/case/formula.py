@@ -19,11 +19,10 @@ class Formula(Field):
         #: The value, if it does not depend on position.
         self.constant = program.value(result)
         self.piecewise_constant = self.constant is not None
-        self._order = program.needed([result])
         self._derivatives: dict[int, Formula] = {}
 
     def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
-        return self._evaluate(self._order, [self.result], x).reshape(x.shape[1:])
+        return self._evaluate([self.result], x).reshape(x.shape[1:])
 
     def derivative(self, axis: int) -> "Formula":
         if axis not in self._derivatives:
@@ -31,20 +30,17 @@ class Formula(Field):
         return self._derivatives[axis]
 
     def gradient(self, x: Floats, regions: Ints | None = None) -> Floats:
-        parts = [self.derivative(axis) for axis in range(len(x))]
-        order = sorted({position for part in parts for position in part._order})
-        results = [part.result for part in parts]
-        return self._evaluate(order, results, x).reshape(x.shape)
+        return self._evaluate([self.derivative(axis).result for axis in range(len(x))], x).reshape(x.shape)
 
     @property
     def is_zero(self) -> bool:
         return self.constant == 0
 
-    def _evaluate(self, order: Sequence[int], results: Sequence[int], x: Floats) -> Floats:
+    def _evaluate(self, results: Sequence[int], x: Floats) -> Floats:
         x = x.reshape(len(x), -1)
         out = np.empty((len(results), x.shape[1]))
         for start in range(0, x.shape[1], CHUNK):
             part = slice(start, start + CHUNK)
-            for row, values in enumerate(self.program.evaluate(order, results, x[:, part].__getitem__)):
+            for row, values in enumerate(self.program.evaluate(results, x[:, part].__getitem__)):
                 out[row, part] = values
         return out

@@ -73,7 +73,9 @@ def _remembered(degree: int, points: bytes, shape: tuple[int, ...]) -> Floats:
 def combine(coefficients: Floats, table: Floats) -> Floats:
     """Sum coefficients (..., cells, k) over a table (q, k) or (cells, q, k), giving (..., cells, q)."""
     if table.ndim == 3:
-        return np.einsum("...ck,cqk->...cq", coefficients, table)
+        if coefficients.ndim == 2:
+            return np.einsum("ck,cqk->cq", coefficients, table)
+        return (coefficients.swapaxes(-3, -2) @ table.swapaxes(1, 2)).swapaxes(-3, -2)
     flat = coefficients.reshape(-1, table.shape[1]) @ table.T
     return flat.reshape(*coefficients.shape[:-1], len(table))
 

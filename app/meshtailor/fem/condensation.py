@@ -1,5 +1,6 @@
 """An operator as dense matrices of cells, with the unknowns inside each cell eliminated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -60,6 +61,27 @@ class Block:
     def transposed(self) -> "Block":
         eliminations = tuple(step.transposed() for step in self.eliminations)
         return Block(self.numbers, self.signs, self.matrices.swapaxes(1, 2), eliminations)
+
+
+class Pattern:
+    """The entries of a matrix assembled from cells, or those of one triangle if it is symmetric."""
+
+    def __init__(self, dofs: Ints, size: int, symmetric: bool) -> None:
+        self.size, self.symmetric = size, symmetric
+        keys, slots = np.unique(self._keys(dofs), return_inverse=True)
+        self.cell_slots = slots.reshape(len(dofs), len(self.pairs(dofs.shape[1])[0]))
+        self.rows, self.columns = np.divmod(keys, size)
+
+    def pairs(self, count: int) -> tuple[Ints, Ints]:
+        """The local test and trial function of each stored entry of an element with `count` dofs."""
+        test, trial = np.nonzero(np.tri(count) if self.symmetric else np.ones((count, count)))
+        return test, trial
+
+    def _keys(self, dofs: Ints) -> Ints:
+        rows, columns = (dofs[:, local].astype(np.int64) for local in self.pairs(dofs.shape[1]))
+        if self.symmetric:
+            rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
+        return rows * self.size + columns
 
 
 class CondensedLoad(NamedTuple):
@@ -135,41 +157,64 @@ class Operator:
                 )
         return skeleton + self.space.summed(inside)
 
-    def assemble(self, chosen: Bools, keep_zeros: bool) -> csr_array:
-        """This rank's part of the condensed matrix, in some rows and columns, with its whole diagonal."""
+    def assemble(self, chosen: Bools) -> csr_array:
+        """This rank's part of the condensed matrix, in some rows and columns."""
         if self.sparse is not None:
-            matrix = csr_array(self.sparse[chosen][:, chosen])
-            if not keep_zeros and matrix.diagonal().all():
-                matrix.eliminate_zeros()
-            return matrix
-        # A product of sparse matrices sums the local rows without sorting their entries. It drops zeros,
-        # so the first rows are a negligible diagonal, and an imaginary part can keep the whole pattern.
+            return csr_array(self.sparse[chosen][:, chosen])
         count, index = int(chosen.sum()), np.where(chosen, np.cumsum(chosen) - 1, -1).astype(np.int32)
-        diagonal: Ints = np.arange(count, dtype=np.int32)
-        rows, factors, widths = [diagonal], [np.ones(count)], [np.ones(count, dtype=np.int32)]
-        columns, values = [diagonal], [np.full(count, np.finfo(float).tiny)]
-        for block in self.blocks if count else ():
+        if not (count and self.blocks):
+            return csr_array((count, count))
+        rows, gathers, cells = [], [], []
+        for block in self.blocks:
             kept = block.matrices.shape[1]
             numbers = index[block.numbers[:, :kept]]
             numbers, weights = numbers.clip(0), block.signs[:, :kept] * (numbers >= 0)
-            rows.append(numbers.ravel())
-            factors.append(weights.ravel())
-            widths.append(np.full(numbers.size, kept, dtype=np.int32))
-            columns.append(np.repeat(numbers, kept, axis=0).ravel())
-            values.append(
-                ((block.matrices + 1j if keep_zeros else block.matrices) * weights[:, None, :]).ravel()
+            rows.append((block.matrices * weights[:, None, :], np.repeat(numbers, kept, axis=0), kept))
+            gathers.append((weights, numbers, 1))
+            cells.append((np.abs(weights), numbers, kept))
+        # A product of sparse matrices sums the local rows without sorting their entries.
+        matrix = _stacked(gathers, count).T.tocsr() @ _stacked(rows, count)
+        if self.space.degrees.max() > 2 and not self.space.is_multiplier.any():
+            return matrix
+        # It drops those that cancel. At a low degree that hides from the ordering that a vertex's dofs are
+        # alike, and makes the factorisation a third dearer. A multiplier may also lose its diagonal.
+        incidence = _stacked(cells, count)
+        return matrix + np.finfo(float).tiny * (incidence.T.tocsr() @ incidence)
+
+    def assembler(self, chosen: Bools) -> Callable[["Operator"], csr_array]:
+        """The same for operators with these blocks and no signs, all in one pattern, and faster."""
+        if not self.blocks:
+            return lambda operator: operator.assemble(chosen)
+        kept, count = self.blocks[0].matrices.shape[1], int(chosen.sum())
+        pattern = Pattern(np.vstack([block.numbers[:, :kept] for block in self.blocks]), len(chosen), False)
+        inside, index = chosen[pattern.rows] & chosen[pattern.columns], np.cumsum(chosen, dtype=np.int32) - 1
+        structure = (
+            index[pattern.columns[inside]],
+            np.searchsorted(index[pattern.rows[inside]], np.arange(count + 1)),
+        )
+
+        def assemble(operator: Operator) -> csr_array:
+            values = np.concatenate([block.matrices.ravel() for block in operator.blocks])
+            return csr_array(
+                (np.bincount(pattern.cell_slots.ravel(), values)[inside], *structure), (count, count)
             )
-        starts = np.concatenate([[0], *widths]).cumsum()
-        starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-        local = csr_array(
-            (np.concatenate(values), np.concatenate(columns), starts), shape=(len(starts) - 1, count)
-        )
-        places = np.concatenate(rows), np.arange(local.shape[0], dtype=np.int32)
-        product = csr_array((np.concatenate(factors), places), shape=local.shape[::-1]) @ local
-        return csr_array(
-            (product.data.real.copy() if keep_zeros else product.data, product.indices, product.indptr),
-            product.shape,
-        )
+
+        return assemble
+
+
+def _stacked(parts: list[tuple[Floats, Ints, int]], columns: int) -> csr_array:
+    """The matrix whose rows come in parts, each with its values, their columns, and the number in a row."""
+    starts = np.concatenate(
+        [[0], *(np.full(values.size // width, width) for values, _, width in parts)]
+    ).cumsum()
+    values, indices = (
+        np.concatenate([part[0].ravel() for part in parts]),
+        np.concatenate([part[1].ravel() for part in parts]),
+    )
+    return csr_array(
+        (values, indices, starts.astype(np.int32) if starts[-1] < 2**31 else starts),
+        (len(starts) - 1, columns),
+    )
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:

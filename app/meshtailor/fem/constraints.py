@@ -50,7 +50,7 @@ class NullSpace:
     @cached_property
     def constants(self) -> Floats:
         """The state that is 1 on every part."""
-        return self.space.hats.sum(axis=1) * (self.dof_parts >= 0)
+        return self.space.hats().sum(axis=1) * (self.dof_parts >= 0)
 
     @cached_property
     def pins(self) -> Bools:

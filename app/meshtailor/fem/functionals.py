@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,11 +36,10 @@ class Equilibrium:
     #: Gives the load on the held dofs, if the solve left that out.
     held_load: Callable[[], Floats] | None = None
 
-    @cached_property
-    def support_forces(self) -> Floats:
-        """The reactions at this rank's own held dofs."""
-        forces = self.reactions - self.held_load() if self.held_load else self.reactions
-        return forces * (self.constraints.held & self.space.owned)
+    def support_forces(self, dofs: Ints) -> Floats:
+        """The reactions at some dofs, where they are held and this rank's own."""
+        forces = self.reactions[..., dofs] - (self.held_load()[dofs] if self.held_load else 0.0)
+        return forces * (self.constraints.held[dofs] & self.space.owned[dofs])
 
 
 class Integral(NamedTuple):
@@ -165,7 +163,8 @@ class Work(Functional):
     """a(u, u) of a linear equation: the work of the internal forces on u, the multiplier apart."""
 
     def value(self, solved: Equilibrium) -> Floats:
-        work = np.vecdot(self._primal(solved) * self.space.owned, solved.reactions + solved.load)
+        state = self._primal(solved) * self.space.owned if self.space.comm.size > 1 else self._primal(solved)
+        work = np.vecdot(state, solved.reactions) + np.vecdot(state, solved.load)
         return summed(self.space.comm, work)
 
     def integrals(self, solved: Equilibrium) -> Iterator[Integral]:
@@ -199,7 +198,10 @@ class Flux(Functional):
         mesh, sides = space.mesh, labelled_sides(space.mesh, held)
         self._vertices = np.unique(sides.ends[self._chosen(sides)])
         self._held = sides[np.isin(sides.ends, self._vertices).any(axis=1)]
-        self._hats = space.hats[:, len(space.is_multiplier) * self._vertices + component].T.tocsr()
+        self._near = np.flatnonzero(np.isin(mesh.cells, self._vertices).any(axis=1))
+        hats = space.hats(self._near)[:, len(space.is_multiplier) * self._vertices + component]
+        self._dofs = np.flatnonzero(np.diff(hats.indptr))
+        self._hats = hats[self._dofs].T.tocsr()
         shared = np.intersect1d(self._vertices, self._held.ends[~self._chosen(self._held)])
         self._beside = self._held[
             np.isin(self._held.ends, shared).any(axis=1) & space.is_mine[self._held.cells]
@@ -214,13 +216,14 @@ class Flux(Functional):
 
     def value(self, solved: Equilibrium) -> Floats:
         with collectively(self.space.comm):
-            at_vertices = (self._hats @ solved.support_forces.T).T
+            at_vertices = (self._hats @ solved.support_forces(self._dofs).T).T
         reaction = np.vecdot(at_vertices, self._placed(solved)[0])
         return summed(self.space.comm, reaction) + super().value(solved)
 
     def derivative(self, solved: Equilibrium) -> Floats:
-        space, z = self.space, self._placed(solved)[0] @ self._hats * solved.constraints.held
-        cells = space.cells[np.isin(space.mesh.cells[space.cells], self._vertices).any(axis=1)]
+        space, z = self.space, np.zeros(self.space.size)
+        z[self._dofs] = self._placed(solved)[0] @ self._hats * solved.constraints.held[self._dofs]
+        cells = self._near[space.is_mine[self._near]]
         return super().derivative(solved) + self._partial(
             solved, self._residual(solved, z, cells), Role.STATE
         )
@@ -236,18 +239,21 @@ class Flux(Functional):
         if self._geometry and self._geometry[0] is solved.space:
             return self._geometry[1:]
         space, equation, held = solved.space, self.equation, self._held
-        lengths = np.hypot(*(space.nodes[..., held.ends[:, 1]] - space.nodes[..., held.ends[:, 0]]))[
-            ..., None
-        ] * [1, 1]
-        mine, every = (
-            add_at(held.ends, part, len(space.mesh.points))
-            for part in (lengths * self._chosen(held)[:, None], lengths)
+        # z is kept only at the ends of the held edges, which are few.
+        vertices, ends = np.unique(held.ends, return_inverse=True)
+        chords = space.nodes[..., held.ends[:, 1]] - space.nodes[..., held.ends[:, 0]]
+        lengths = np.repeat(np.hypot(*chords)[..., None], 2, axis=-1)
+        z = add_at(ends, lengths * self._chosen(held)[:, None], len(vertices)) / add_at(
+            ends, lengths, len(vertices)
         )
-        z = mine / np.where(every > 0, every, 1)
+
+        def at(some: Ints) -> Floats:
+            places = np.searchsorted(vertices, some).clip(max=len(vertices) - 1)
+            return z[..., places] * (vertices[places] == some) if len(vertices) else np.zeros(len(some))
 
         def rest(points: SidePoints) -> Floats:
             """χ − z."""
-            start, end = (z[..., ends, None] for ends in points.sides.ends.T)
+            start, end = (at(each)[..., None] for each in points.sides.ends.T)
             return self._chosen(points.sides)[:, None] - start - points.s * (end - start)
 
         def test(*jets: Any) -> Jets:
@@ -264,7 +270,7 @@ class Flux(Functional):
             weight = test(self._chosen(sides)[:, None] - is_held * rest(points), 0.0, 0.0)
             integrals.append(Integral(equation.lower(term.load), points, weight, is_load=True))
             integrals.append(Integral(equation.lower(term.form), points, weight, -1.0))
-        self._geometry = space, z[..., self._vertices], integrals
+        self._geometry = space, at(self._vertices), integrals
         return self._geometry[1:]
 
 

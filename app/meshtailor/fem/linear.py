@@ -243,7 +243,6 @@ class LinearSolver:
             "ksp_atol": 0,
             "ksp_max_it": 2000,
             "ksp_gmres_restart": 200,
-            "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
         }
         if "ksp_type" in self.options.petsc:
             del krylov["ksp_norm_type"]  # not every method can measure it

@@ -8,14 +8,14 @@ linear or bilinear form are then partial derivatives of the program.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.renumbering import renumber_indices
 
@@ -76,7 +76,9 @@ class Lowered:
 
     @cached_property
     def leaves(self) -> list[Leaf]:
-        steps = (self.program.steps[position] for position in self._order)
+        steps = (
+            self.program.steps[position] for position in self.program.needed(list(self.entries.values()))
+        )
         return sorted((step[1] for step in steps if step[0] == "input"), key=lambda leaf: leaf[1:])
 
     @cached_property
@@ -109,12 +111,8 @@ class Lowered:
 
     def __call__(self, values: Callable[[Leaf], Any]) -> dict[Any, Any]:
         """Numbers or arrays, by key."""
-        results = self.program.evaluate(self._order, list(self.entries.values()), values)
+        results = self.program.evaluate(list(self.entries.values()), values)
         return dict(zip(self.entries, results, strict=True))
-
-    @cached_property
-    def _order(self) -> list[int]:
-        return self.program.needed(list(self.entries.values()))
 
 
 def lower(expression: Expr, first_components: dict[str, int]) -> Lowered:
@@ -126,8 +124,9 @@ def lower(expression: Expr, first_components: dict[str, int]) -> Lowered:
 @lru_cache(maxsize=512)
 def _lowered(expression: Expr, first_components: tuple[tuple[str, int], ...]) -> Lowered:
     program, firsts = Program(), dict(first_components)
+    known: dict[tuple[Any, ...], int] = {}
 
-    def leaf(node: Any, index: tuple[int, ...] = ()) -> int:
+    def leaf(node: Any, index: tuple[int, ...]) -> int:
         derivative = 0
         if isinstance(node, classes.Grad):
             (node,), index, derivative = node.ufl_operands, index[:-1], 1 + index[-1]
@@ -138,18 +137,51 @@ def _lowered(expression: Expr, first_components: tuple[tuple[str, int], ...]) ->
             return program.input(Leaf(role, name, component, 0))
         return program.input(Leaf(role, "", firsts[name] + component, derivative))
 
-    @cache
-    def walk(node: Any) -> int:
-        if isinstance(node, classes.ScalarValue | classes.Zero):
-            return program.number(float(node))
-        if isinstance(node, classes.Indexed):
-            return leaf(node.ufl_operands[0], tuple(map(int, node.ufl_operands[1])))
-        if isinstance(node, classes.Terminal):
-            return leaf(node)
-        kind = type(node).__name__
-        return program.apply(_OPERATIONS.get(kind, kind.lower()), *map(walk, node.ufl_operands))
+    def walk(node: Any, index: tuple[int, ...], bound: dict[int, int]) -> int:
+        """One component of a node, given its free indices. `expand_indices` would repeat shared parts."""
+        key = id(node), index, *(bound[count] for count in node.ufl_free_indices)
+        if key not in known:
+            known[key] = step(node, index, bound)
+        return known[key]
 
-    # `expand_indices` would take every component of a variable for its first.
-    scalar = strip_variables(remove_complex_nodes(expand_derivatives(expression)))
-    components = (scalar[index] if index else scalar for index in np.ndindex(expression.ufl_shape))
-    return Lowered(program, {(i,): walk(expand_indices(part)) for i, part in enumerate(components)})
+    def step(node: Any, index: tuple[int, ...], bound: dict[int, int]) -> int:
+        operands = node.ufl_operands
+        match node:
+            case classes.Zero():
+                return program.zero
+            case classes.ScalarValue():
+                return program.number(node.value())
+            case classes.Identity():
+                return program.number(index[0] == index[1])
+            case classes.Terminal() | classes.Grad():
+                return leaf(node, index)
+            case classes.Indexed():
+                return walk(
+                    operands[0],
+                    tuple(bound[i.count()] if isinstance(i, classes.Index) else int(i) for i in operands[1]),
+                    bound,
+                )
+            case classes.ComponentTensor():
+                return walk(
+                    operands[0], (), bound | {i.count(): at for i, at in zip(operands[1], index, strict=True)}
+                )
+            case classes.IndexSum():
+                terms = (
+                    walk(operands[0], index, bound | {node.index().count(): at})
+                    for at in range(node.dimension())
+                )
+                return reduce(partial(program.apply, "+"), terms)
+            case classes.ListTensor():
+                return walk(operands[index[0]], index[1:], bound)
+            case classes.Variable():
+                return walk(operands[0], index, bound)
+        kind, parts = (
+            type(node).__name__,
+            (walk(each, index[: len(each.ufl_shape)], bound) for each in operands),
+        )
+        return program.apply(_OPERATIONS.get(kind, kind.lower()), *parts)
+
+    expanded = remove_complex_nodes(expand_derivatives(expression))
+    return Lowered(
+        program, {(i,): walk(expanded, index, {}) for i, index in enumerate(np.ndindex(expression.ufl_shape))}
+    )

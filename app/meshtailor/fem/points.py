@@ -104,7 +104,12 @@ class Points(Positions):
 
     def jets(self, state: Floats) -> Jets:
         """The fields of a state, or of a batch of them, here: (..., cells, q)."""
-        return jets_of(self.space.modes(state, self.cells, self.degree), self.table, lambda: self.inverse)
+        jets = cache(
+            lambda: jets_of(
+                self.space.modes(state, self.cells, self.degree), self.table, lambda: self.inverse
+            )
+        )
+        return lambda component, derivative: jets()(component, derivative)
 
     def shapes(self, component: int, derivative: int) -> Floats:
         """One jet of each shape function, for cells of one degree and with no signs: (..., q, shapes)."""

@@ -115,7 +115,9 @@ class Space(ABC):
         modes = np.zeros((*state.shape[:-1], len(cells), len(self.is_multiplier), mode_count(degree)))
         for basis, places in self.groups(cells):
             (numbers, signs), spread = self.dofs(cells[places]), basis.spread[..., : modes.shape[-1]]
-            modes[..., places, :, : spread.shape[-1]] = np.tensordot(state[..., numbers] * signs, spread, 1)
+            local = state.take(numbers, axis=-1) * signs
+            flat = local.reshape(-1, len(spread)) @ spread.reshape(len(spread), -1)
+            modes[..., places, :, : spread.shape[-1]] = flat.reshape(*local.shape[:-1], *spread.shape[1:])
         return np.moveaxis(modes, -2, 0)
 
     def scatter(self, moments: Floats, cells: Ints) -> Floats:
@@ -137,11 +139,10 @@ class Space(ABC):
         start = self.comm.exscan(int(mine.sum())) or 0
         return self.shared(np.where(mine, start + np.cumsum(mine), 0)).astype(np.int64) - 1
 
-    @cached_property
-    def hats(self) -> csr_array:
-        """Takes piecewise linear fields, by vertex and then component, to states."""
-        columns, weights = np.zeros((self.size, 3), dtype=np.int64), np.zeros((self.size, 3))
-        count, every = len(self.is_multiplier), np.arange(len(self.degrees))
+    def hats(self, cells: Ints | None = None) -> csr_array:
+        """Takes piecewise linear fields, by vertex and then component, to states, on all or some cells."""
+        columns, weights = np.zeros((self.size, 3), dtype=np.int32), np.zeros((self.size, 3))
+        count, every = len(self.is_multiplier), np.arange(len(self.degrees)) if cells is None else cells
         for basis, places in self.groups(every):
             cells, rows = every[places], np.flatnonzero(basis.hats.any(axis=1))
             numbers = self.dofs(cells)[0][:, rows]

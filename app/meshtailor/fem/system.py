@@ -43,6 +43,9 @@ class System:
         if self.solver is None:
             self.free = operator.kept & ~constraints.held & ~constraints.null_space.pins
             self._numbers, self._mine = space.numbering(self.free)[self.free], self.free & space.owned
+            self._assemble = (
+                operator.assembler(self.free) if self._reused else lambda each: each.assemble(self.free)
+            )
         #: The size of each dof that carries a unit of energy, so that entries do not depend on units.
         self.scale = self._row_scale = dof_scales(operator)
         if self._diagonal:
@@ -83,9 +86,14 @@ class System:
         multipliers = space.comm.allreduce(int(space.is_multiplier[space.components[self._mine]].sum()))
         return max(negative_eigenvalues(self.rows(operator), space.comm) - multipliers, 0)
 
-    def rows(self, operator: Operator) -> csr_array:
-        """This rank's rows of the scaled matrix of the free dofs, with global columns."""
-        matrix, space = operator.assemble(self.free, keep_zeros=self._reused), operator.space
+    def rows(self, operator: Operator, alike: bool = True) -> csr_array:
+        """This rank's rows of the scaled matrix of the free dofs, with global columns.
+
+        `alike` says that the operator has the blocks of the one that was factorised.
+        """
+        matrix, space = self._assemble(operator) if alike else operator.assemble(self.free), operator.space
+        if not self._reused and operator.sparse is not None and matrix.diagonal().all():
+            matrix.eliminate_zeros()  # right angles leave many
         if space.is_multiplier.any():
             matrix.data *= np.repeat(self._row_scale[self.free], np.diff(matrix.indptr))
             matrix.data *= self.scale[self.free][matrix.indices]
@@ -149,7 +157,9 @@ class System:
         count, is_multiplier = len(space.is_multiplier), space.is_multiplier[space.components[self._mine]]
         if count == 1 and space.comm.allreduce(int(space.degrees.max(initial=1)) > 1) == 0:
             return CoarseSpace(is_multiplier)
-        hats = space.hats[:, (count * np.arange(len(space.mesh.points))[:, None] + np.arange(u.size)).ravel()]
+        hats = space.hats()[
+            :, (count * np.arange(len(space.mesh.points))[:, None] + np.arange(u.size)).ravel()
+        ]
         at_vertices = hats[:, :: u.size].tocoo()
         dofs, vertices = (index[at_vertices.data == 1] for index in at_vertices.coords)
         numbers = np.zeros(len(space.mesh.points), dtype=np.int64)
@@ -164,7 +174,7 @@ class System:
             u.size,
             motions[vertices[space.owned[dofs]]].reshape(-1, motions.shape[-1]).T,
             (fine @ motions.reshape(-1, motions.shape[-1])).T,
-            self.rows(_multiplier_mass(self.operator))
+            self.rows(_multiplier_mass(self.operator), alike=False)
             if space.is_multiplier.any() and not self._diagonal
             else None,
             bool(space.comm.allreduce(int(space.degrees.max(initial=1)) > 1)),

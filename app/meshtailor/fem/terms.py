@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meshtailor.fields import Floats
-from meshtailor.meshing.mapping import adjugate, determinant
+from meshtailor.meshing.mapping import determinant
 
 #: The two operators D, named by their number of components.
 VALUE, GRADIENT = 1, 2
@@ -23,9 +23,12 @@ class Term(NamedTuple):
     values: Floats
 
 
-def terms_of(coefficients: Mapping[Any, Any], shape: tuple[int, ...]) -> list[Term]:
-    """From the values of a `linear` or `bilinear` form, each broadcast against `shape`."""
-    grouped: dict[tuple[int, int | None, int, int], dict[tuple[int, int], Any]] = {}
+def pulled_terms(coefficients: Mapping[Any, Any], jacobian: Floats) -> list[Term]:
+    """The values of a `linear` or `bilinear` form as terms in reference coordinates, times the cell's area.
+
+    A gradient is J⁻ᵀ times that on the reference cell, and J⁻¹ is the adjugate over det J.
+    """
+    grouped: dict[tuple[int, int | None, int, int], list[tuple[int, int, Any]]] = {}
     for (_, test, *trial), values in coefficients.items():
         i, j = test.derivative, trial[0].derivative if trial else 0
         key = (
@@ -34,25 +37,24 @@ def terms_of(coefficients: Mapping[Any, Any], shape: tuple[int, ...]) -> list[Te
             GRADIENT if i else VALUE,
             GRADIENT if j else VALUE,
         )
-        grouped.setdefault(key, {})[max(i - 1, 0), max(j - 1, 0)] = values
-    terms = []
+        grouped.setdefault(key, []).append((i, j, values))
+    measure, terms = determinant(jacobian), []
+    # The columns of the adjugate, by the derivative that they serve. Its signs go with the coefficients.
+    columns = {0: [1.0], 1: [jacobian[1, 1], jacobian[1, 0]], 2: [jacobian[0, 1], jacobian[0, 0]]}
     for (test, trial, *operators), entries in grouped.items():
-        block = np.zeros((*operators, *np.broadcast_shapes(shape, *map(np.shape, entries.values()))))
-        for place, values in entries.items():
-            block[place] = values
+        gradients = operators.count(GRADIENT)
+        scale = 0.5 if gradients == 1 else 0.5 / measure if gradients else 0.5 * measure
+        block = np.zeros(
+            (*operators, *np.broadcast_shapes(measure.shape, *(np.shape(each[2]) for each in entries)))
+        )
+        for i, j, values in entries:
+            scaled = values * scale
+            for r, left in enumerate(columns[i]):
+                part = scaled * left if i else scaled
+                for s, right in enumerate(columns[j]):
+                    is_negative = ((i > 0) & (i - 1 != r)) != ((j > 0) & (j - 1 != s))
+                    (np.subtract if is_negative else np.add)(
+                        block[r, s], part * right if j else part, out=block[r, s]
+                    )
         terms.append(Term(test, trial, block))
     return terms
-
-
-def pull_back(terms: list[Term], jacobian: Floats) -> list[Term]:
-    """The terms in reference coordinates, each times the cell's area."""
-    measure = determinant(jacobian)
-    inverse, pulled = adjugate(jacobian) / measure, []
-    for term in terms:
-        values = term.values * (measure / 2)
-        if values.shape[0] == GRADIENT:
-            values = inverse[:, :1] * values[0] + inverse[:, 1:] * values[1]
-        if values.shape[1] == GRADIENT:
-            values = inverse[:, 0] * values[:, :1] + inverse[:, 1] * values[:, 1:]
-        pulled.append(term._replace(values=values))
-    return pulled

@@ -15,9 +15,7 @@ def blocks(mesh, problem):
     """A, B₁ᵀ, B₂ and the pressure block of the assembled matrix, without the held unknowns."""
     solver = LagrangeSolver(mesh, equation_of(mesh, problem, MPI.COMM_SELF), MPI.COMM_SELF)
     space = solver.space
-    matrix = (
-        assemble_operator(space, solver.equation).assemble(np.ones(space.size, dtype=bool), False).toarray()
-    )
+    matrix = assemble_operator(space, solver.equation).assemble(np.ones(space.size, dtype=bool)).toarray()
     p = np.flatnonzero(space.is_multiplier[space.components])
     u = np.setdiff1d(np.flatnonzero(~solver.constraints.held), p)
     return [matrix[np.ix_(rows, columns)] for rows in (u, p) for columns in (u, p)]

@@ -53,7 +53,7 @@ class Predictor:
         rule = form_rule(equation, space) if self._is_saddle else 2 * space.degree - 2
         with collectively(space.comm):
             self._points = points = Points.of_rule(space, space.cells, rule)
-            self._a0 = _size(material(points.sites.x, points.sites.regions)[None]).T
+            self._a0 = _size(material(points.sites.x, points.sites.regions)[..., None])
             self._forces = equation.linear(equation.form).where(lambda entry, _: equation.is_sampled(entry))
             self._jets, weights = _Jets(points), sparse.diags_array(points.weights.ravel())
             self._tests = {key: (weights @ self._jets[key[1]]).T.tocsr() for key in self._forces.entries}
@@ -81,16 +81,16 @@ class Predictor:
     def __call__(self, materials: Materials) -> Floats:
         """u (batch, components, Lagrange nodes), on every rank."""
         with collectively(self._space.comm):
-            a = materials.at(self._points.sites)
+            a = np.ascontiguousarray(np.moveaxis(materials.at(self._points.sites), 0, -1))
             apply = self._operator(self._evaluator(a))
-        ratio = self._diagonal(np.ascontiguousarray(_size(a).T)) / self._diagonal0
+        ratio = self._diagonal(_size(a)) / self._diagonal0
         rows, columns, weights = 1 / ratio, None, None
         if self._is_saddle:
             rows, columns = np.where(self._is_p, 1, rows), np.where(self._is_p, ratio, 1)
             weights = (self._system.scale**2 * ~self._system.constraints.held)[:, None] * rows * columns
         start = self._u0 if columns is None else self._u0 * columns
         push = self._summed(apply(start))
-        residual, change, active = self._load - push, np.zeros_like(push), np.ones(len(a), dtype=bool)
+        residual, change, active = self._load - push, np.zeros_like(push), np.ones(len(materials), dtype=bool)
         if self._is_saddle and not np.isfinite(self._dot(residual, residual)).all():
             raise SolveError("the sampled material overflows or vanishes")
         initial = self._dot(push, start) if weights is None else self._dot(weights * residual, residual)
@@ -124,14 +124,12 @@ class Predictor:
 
     def _evaluator(self, a: Floats) -> Evaluator:
         """With the material itself where it is a datum, since a tensor need not be a multiple of its mean."""
-        shape = self._points.weights.shape
-        equation = self._equation.scaled(lambda _: (_size(a) / self._a0.T).reshape(len(a), *shape))
+        shape = a.shape[-1], *self._points.weights.shape
+        equation = self._equation.scaled(lambda _: (_size(a) / self._a0).T.reshape(shape))
         evaluator = Evaluator(equation, self._points)
         for name, datum in equation.data.items():
             if datum.power and datum.field is self._material:
-                evaluator.data[name] = a.reshape(len(a), 4 if self._material.shape else 1, *shape).swapaxes(
-                    0, 1
-                )
+                evaluator.data[name] = a.swapaxes(-2, -1).reshape(4 if self._material.shape else 1, *shape)
         return evaluator
 
     def _operator(self, evaluator: Evaluator) -> Callable[[Floats], Floats]:
@@ -214,5 +212,5 @@ class _Jets:
 
 
 def _size(a: Floats) -> Floats:
-    """Materials (batch, n) themselves, or half the trace of tensors (batch, 2, 2, n)."""
-    return a if a.ndim == 2 else (a[:, 0, 0] + a[:, 1, 1]) / 2
+    """Materials (n, batch) themselves, or half the trace of tensors (2, 2, n, batch)."""
+    return a if a.ndim == 2 else (a[0, 0] + a[1, 1]) / 2

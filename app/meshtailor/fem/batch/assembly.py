@@ -14,27 +14,6 @@ _GROUP = 4
 _FROZEN_LIMIT = 4_000_000
 
 
-class Pattern:
-    """The entries of a matrix assembled from cells, or those of one triangle if it is symmetric."""
-
-    def __init__(self, dofs: Ints, size: int, symmetric: bool) -> None:
-        self.size, self.symmetric = size, symmetric
-        keys, slots = np.unique(self._keys(dofs), return_inverse=True)
-        self.cell_slots = slots.reshape(len(dofs), -1)
-        self.rows, self.columns = np.divmod(keys, size)
-
-    def pairs(self, count: int) -> tuple[Ints, Ints]:
-        """The local test and trial function of each stored entry of an element with `count` dofs."""
-        test, trial = np.nonzero(np.tri(count) if self.symmetric else np.ones((count, count)))
-        return test, trial
-
-    def _keys(self, dofs: Ints) -> Ints:
-        rows, columns = (dofs[:, local].astype(np.int64) for local in self.pairs(dofs.shape[1]))
-        if self.symmetric:
-            rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-        return rows * self.size + columns
-
-
 class LaneIntegral:
     """Adds Σₘ Σ_q table[m, q, e] metric[sample, m, cell, q] scale[sample, cell, q] at slots[cell, e].
 

@@ -1,14 +1,16 @@
 """An equation for a batch of random materials, assembled and factorised in SIMD lanes."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from meshtailor.fem.basis import mode_table, quadrature_rule
-from meshtailor.fem.batch.assembly import LaneIntegral, Pattern
+from meshtailor.fem.batch.assembly import LaneIntegral
 from meshtailor.fem.batch.lanes import from_lanes, repeated, to_lanes
 from meshtailor.fem.batch.solver import LaneSolver
+from meshtailor.fem.condensation import Pattern
 from meshtailor.fem.constraints import Constraints, constrain
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.evaluation import Evaluator, OperatorKind, form_rule, load_rule, operator_kind
@@ -18,7 +20,7 @@ from meshtailor.fem.lagrange.space import LagrangeSpace
 from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.points import Points, Positions
 from meshtailor.fem.space import add_at
-from meshtailor.fem.terms import GRADIENT, VALUE, Term, pull_back, terms_of
+from meshtailor.fem.terms import GRADIENT, VALUE, Term, pulled_terms
 from meshtailor.fields import Bools, Floats
 from meshtailor.meshing.mapping import determinant
 from meshtailor.solution import Factors
@@ -118,43 +120,50 @@ class BatchedSystem:
         space, equation = points.space, self.equation
         assert isinstance(space, LagrangeSpace)
         batch = space.nodes[0, ..., 0].size
-        constraints = constrain(space, equation, space.interpolate, space.null_space())
+        if space is not self.space and all(held.value.piecewise_constant for held in equation.dirichlet):
+            constraints = replace(self._at_rest.constraints, null_space=space.null_space())
+        else:
+            constraints = constrain(space, equation, space.interpolate, space.null_space())
         scaled, rest = (
-            self._integrated({key: part[key] for key in keys}, points, self._rule)
+            self._integrated({key: part[key] for key in keys}, points.jacobian, self._rule)
             for keys, part in zip(self._keys, self._coefficients(points)[1], strict=True)
         )
-        on_edges = np.zeros((batch, len(self.pattern.rows)))
+        on_edges = np.zeros((1, len(self.pattern.rows)))
         for cells, matrices, _ in edge_matrices(space, equation):
-            on_edges += add_at(self.pattern.cell_slots[cells], matrices[..., *self._pairs], on_edges.shape[1])
-        matrix = to_lanes(on_edges, batch)
+            on_edges = on_edges + add_at(
+                self.pattern.cell_slots[cells], matrices[..., *self._pairs], on_edges.shape[1]
+            )
+        matrix = to_lanes(on_edges, batch) if len(on_edges) > 1 else repeated(to_lanes(on_edges, 1), batch)
         for integral, metric in rest:
             integral.add_to(matrix, metric, _ONE)
         lanes = to_lanes(edge_vector(space, equation, "load").reshape(batch, -1), batch)
         if (factors := equation.linear(equation.load)).entries:
-            self._add_load(lanes, space, factors)
+            self._add_load(lanes, points, factors)
         load, null = from_lanes(lanes, batch), constraints.null_space
         if null.exists:
             load = load - null.spread(null.uniform_loads(load)) * null.masses
             lanes = to_lanes(load, batch)
-        held = to_lanes(constraints.values.reshape(batch, -1), batch) if constraints.values.any() else None
+        given = np.atleast_2d(constraints.values)
+        held = to_lanes(given, len(given)) if given.any() else None
         upright = determinant(points.jacobian).reshape(batch, -1).min(axis=1) > 0
         return _Prepared(constraints, points, scaled, upright, matrix, load, lanes, held)
 
-    def _add_load(self, lanes: Floats, space: LagrangeSpace, factors: Lowered) -> None:
-        rule = load_rule(self.equation)
-        points = Points(space, self._cells, quadrature_rule(rule)[0])
-        values = Evaluator(self.equation, points)(factors)
-        for (_, test), source in values.items():
-            if not test.derivative:  # it goes in as the scale, which saves a pass over all its values
-                unit = {(0, test): 1.0}
-                ((integral, metric),) = self._integrated(unit, points, rule)
-                integral.add_to(
-                    lanes, metric, np.reshape(source, (1,) * (3 - np.ndim(source)) + np.shape(source))
-                )
-        for integral, metric in self._integrated(
-            {key: flux for key, flux in values.items() if key[1].derivative}, points, rule
-        ):
-            integral.add_to(lanes, metric, _ONE)
+    def _add_load(self, lanes: Floats, near: Points, factors: Lowered) -> None:
+        """`near` has the same geometries, at the points of another rule."""
+        space, rule = near.space, load_rule(self.equation)
+        assert isinstance(space, LagrangeSpace)
+        reference, batch = quadrature_rule(rule)[0], space.nodes[0, ..., 0].size
+        values = np.empty((len(factors.entries), batch, len(self._cells), len(reference)))
+        for cells in space.chunks(self._cells, batch * len(reference)):
+            found = Evaluator(
+                self.equation, Positions(space.geometry.positions(reference, cells), near.regions[cells])
+            )(factors)
+            for row, part in zip(values, found.values(), strict=True):
+                row[:, cells[0] : cells[-1] + 1] = part
+        jacobian = near.jacobian if near.jacobian.shape[-1] == 1 else space.map(reference, self._cells)[1]
+        for key, scale in zip(factors.entries, values, strict=True):
+            ((integral, metric),) = self._integrated({key: 1.0}, jacobian, rule)
+            integral.add_to(lanes, metric, scale)
 
     def _coefficients(self, points: Points) -> tuple[dict, tuple[dict, dict]]:
         """Those of the mean matrix, and of its two parts."""
@@ -172,21 +181,21 @@ class BatchedSystem:
         }
         return coefficients, (scaled, fixed)
 
-    def _integrated(self, coefficients: dict, points: Points, rule: int) -> list[tuple[LaneIntegral, Floats]]:
+    def _integrated(
+        self, coefficients: dict, jacobian: Floats, rule: int
+    ) -> list[tuple[LaneIntegral, Floats]]:
         """Each term's integral, and its metric (batch, operator pairs, cells, q or 1)."""
         found = []
-        for term in (
-            pull_back(terms_of(coefficients, (1,) * (points.x.ndim - 1)), points.jacobian)
-            if coefficients
-            else ()
-        ):
+        for term in pulled_terms(coefficients, jacobian) if coefficients else ():
             values = term.values.reshape(-1, *[1] * (5 - term.values.ndim), *term.values.shape[2:])
             # In a symmetric matrix the two mixed derivatives of a component have one coefficient.
             merged = self.definite and term.test == term.trial and len(values) == 4
+            if merged:
+                values[1] = values[0]
             key = rule, term.test, term.trial, *term.values.shape[:2]
             if key not in self._integrals:
                 self._integrals[key] = self._integral(term, rule, merged)
-            found.append((self._integrals[key], (values[[0, 1, 3]] if merged else values).swapaxes(0, 1)))
+            found.append((self._integrals[key], (values[1:] if merged else values).swapaxes(0, 1)))
         return found
 
     def _integral(self, term: Term, rule: int, merged: bool) -> LaneIntegral:

@@ -3,9 +3,9 @@
 Functions on a batch are arrays of modes, of shape (components, cells, modes), at the enriched degree.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from meshtailor.fem.hierarchical.space import ENRICHMENT, HierarchicalSpace, Lay
 from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.points import Positions
 from meshtailor.fem.projection import Projection, Simplices, map_pieces, project
-from meshtailor.fem.terms import GRADIENT, VALUE, Term, pull_back, terms_of
+from meshtailor.fem.terms import GRADIENT, VALUE, Term, pulled_terms
 from meshtailor.fields import Field, Floats, Ints
 from meshtailor.meshing.mapping import adjugate, determinant
 from meshtailor.meshing.mesh import CENTROID, CORNERS
@@ -61,9 +61,9 @@ class CellBatch:
         if self.uniform and not constant:
             evaluator.data = {name: values[..., :1] for name, values in evaluator.data.items()}
             form, norm = map(evaluator, tangents)
-        form_terms, norm_terms = (terms_of(each, jacobian.shape[2:]) for each in (form, norm))
-        self.scales = _scales(np.broadcast_to(stiffness, x.shape[1:]).mean(axis=1), norm_terms)
-        self.form, self.norm = pull_back(form_terms, jacobian), pull_back(norm_terms, jacobian)
+        self.scales = _scales(np.broadcast_to(stiffness, x.shape[1:]).mean(axis=1), norm)
+        self.form = pulled_terms(form, jacobian)
+        self.norm = self.form if tangents[0] is tangents[1] else pulled_terms(norm, jacobian)
 
     def matrices(self) -> Floats:
         """Matrices (cells, shapes, shapes) in the enriched space."""
@@ -200,10 +200,17 @@ class CellBatch:
         return total
 
 
-def _scales(stiffness: Floats, norm: list[Term]) -> Scales:
-    own = {term.values.shape[:2]: term.values for term in norm if term.test == term.trial == 0}
-    mass = own[VALUE, VALUE][0, 0].mean(axis=1).clip(0) if (VALUE, VALUE) in own else 0 * stiffness
-    return Scales(stiffness, mass, np.sqrt(np.sqrt(determinant(own[GRADIENT, GRADIENT])).mean(axis=1)))
+def _scales(stiffness: Floats, norm: Mapping[Any, Any]) -> Scales:
+    own = {
+        (v.derivative, u.derivative): values
+        for (_, v, u), values in norm.items()
+        if v.component == u.component == 0
+    }
+    mass, xx, xy, yx, yy = (own.get(key, 0.0) for key in [(0, 0), (1, 1), (1, 2), (2, 1), (2, 2)])
+    mass, size = (
+        np.atleast_2d(each).mean(axis=1) + 0 * stiffness for each in (mass, np.sqrt(xx * yy - xy * yx))
+    )
+    return Scales(stiffness, mass.clip(0), np.sqrt(size))
 
 
 def _operated(modes: Floats, operator: int) -> Floats:

@@ -175,11 +175,12 @@ def condensed(space: LagrangeSpace, operator: Operator) -> Operator:
     if operator.sparse is not None:
         return operator
     kept, blocks = space.basis(space.degree).skeleton, []
+    symmetric = operator.kind < OperatorKind.GENERAL and all(u.weight == 1 for u in space.unknowns)
     with collectively(space.comm):
         while operator.blocks:  # one at a time, so that both are never held whole
             block = operator.blocks.pop(0)
             if kept < block.numbers.shape[1]:
-                reduced, way_back = eliminate(block.matrices, kept, symmetric=False)
+                reduced, way_back = eliminate(block.matrices, kept, symmetric)
                 block = Block(block.numbers, block.signs, reduced, (way_back,))
             blocks.append(block)
     return Operator(space, operator.kind, blocks, None, operator.stiffness)

@@ -38,11 +38,11 @@ class Isoparametric:
 
     def moved(self, points: Floats, edge_parameters: Floats) -> Self:
         """The batch with these vertices (batch, n, 2) and parameters (batch, edges, 2)."""
-        vertices = np.ascontiguousarray(np.moveaxis(points, -1, 0))
+        vertices = np.ascontiguousarray(points.swapaxes(1, 2)).swapaxes(0, 1)
         if self.degree == 1:
             return replace(self, nodes=vertices)
         reference, curved = lagrange_element(self.degree).points[3:], curved_cells(self.mesh)
-        nodes = np.empty((2, len(points), self.nodes.shape[-1]))
+        nodes = np.empty((len(points), 2, self.nodes.shape[-1])).swapaxes(0, 1)
         nodes[..., : points.shape[1]] = vertices
         nodes[..., self.cell_nodes[:, 3:]] = combine(vertices[..., self.mesh.cells], barycentric(reference))
         on_curves = cell_map(curved_copies(self.mesh, points, edge_parameters), reference)[0]
@@ -52,7 +52,14 @@ class Isoparametric:
         return replace(self, nodes=nodes)
 
     def map(self, reference: Floats, cells: Ints) -> tuple[Floats, Floats]:
-        return interpolated_map(self.degree, self.nodes.take(self.cell_nodes[cells].T, axis=-1), reference)
+        # In memory each geometry of a batch stays whole, as the random field wants its points.
+        coordinates = self.nodes.swapaxes(0, -2).take(self.cell_nodes[cells].T, axis=-1).swapaxes(0, -3)
+        return interpolated_map(self.degree, coordinates, reference)
+
+    def positions(self, reference: Floats, cells: Ints) -> Floats:
+        """x alone."""
+        shapes = mode_table(self.degree, reference)[0] @ element_modes(lagrange_element(self.degree)).T
+        return _combined(self.nodes.take(self.cell_nodes[cells].T, axis=-1), shapes)
 
     def upright(self, cells: Ints) -> Bools:
         """For each cell (..., cells), whether it is neither inverted nor folded by its curved side."""

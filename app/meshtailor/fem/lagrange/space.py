@@ -156,8 +156,13 @@ class LagrangeSpace(Space):
         ends = (self.mesh.cells[sides.cells, None] == sides.ends[..., None]).argmax(axis=2)
         nodes = np.hstack([ends, np.where(ends[:, :1] < ends[:, 1:], between, between[:, ::-1])])
         numbers = self._dofs[sides.cells[:, None], self.unknowns[0].size * nodes + condition.component]
-        points = SidePoints(self, sides, s)
-        values = np.broadcast_to(points.read(condition.value), points.x.shape[1:])
+        if condition.value.piecewise_constant:
+            values = condition.value(
+                self.mesh.points.T[:, sides.ends[:, :1]], self.mesh.regions[sides.cells, None]
+            )
+        else:
+            values = SidePoints(self, sides, s).read(condition.value)
+        values = np.broadcast_to(values, (*self.nodes.shape[1:-1], *numbers.shape))
         return numbers.ravel(), values.reshape(*values.shape[:-2], -1)
 
 
