@@ -130,7 +130,9 @@ def restriction(degree: int, dim: int = 2) -> Floats:
     """Takes modes on a simplex to those on each of its CHILDREN: (modes, children × modes)."""
     quadrature = modal_rule(degree, dim)
     points = quadrature.barycentric @ CHILDREN[dim] @ SIMPLEX[dim]
-    return np.hstack([mode_values(degree, child) @ quadrature.analysis for child in points])
+    degrees = mode_degrees(degree) if dim == 2 else np.arange(degree + 1)
+    exact = degrees[:, None] >= degrees  # rounding in the higher modes would show in a small child's gradient
+    return np.hstack([mode_values(degree, child) @ quadrature.analysis * exact for child in points])
 
 
 @cache

@@ -202,7 +202,7 @@ class Operator:
         return assemble
 
 
-def _stacked(parts: list[tuple[Floats, Ints, int]], columns: int) -> csr_array:
+def _stacked(parts: list[tuple[Any, Any, int]], columns: int) -> csr_array:
     """The matrix whose rows come in parts, each with its values, their columns, and the number in a row."""
     starts = np.concatenate(
         [[0], *(np.full(values.size // width, width) for values, _, width in parts)]
