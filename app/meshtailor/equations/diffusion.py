@@ -26,10 +26,8 @@ def diffusion(problem: Diffusion) -> Equation:
     for i, given in enumerate(problem.neumann):
         edges.append(EdgeTerm(given.labels - held, load=data.symbol(f"flux {i}", given.load) * v))
     for i, robin in enumerate(problem.robin):
-        h, ambient = (
-            data.symbol(f"transfer {i}", robin.coefficient),
-            data.symbol(f"ambient {i}", robin.ambient),
-        )
+        h = data.symbol(f"transfer {i}", robin.coefficient)
+        ambient = data.symbol(f"ambient {i}", robin.ambient)
         edges.append(EdgeTerm(robin.labels - held, form=h * u * v, load=h * ambient * v))
 
     conduction = dot(a * grad(u), grad(v))

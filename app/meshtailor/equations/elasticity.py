@@ -53,10 +53,8 @@ def elasticity(problem: Elasticity, element: Element, ratios: tuple[float, float
 def displacement_elasticity(problem: Elasticity, element: Element) -> Equation:
     """The same with p = λ div u put in."""
     data, (u, v) = Data(), DISPLACEMENT.symbols
-    mu, lam = (
-        data.symbol("mu", moduli(problem)[0], power=1),
-        data.symbol("lambda", problem.lame_lambda(), power=1),
-    )
+    mu = data.symbol("mu", moduli(problem)[0], power=1)
+    lam = data.symbol("lambda", problem.lame_lambda(), power=1)
     return Equation(
         unknowns=(DISPLACEMENT,),
         form=inner(_stress(mu, u, lam * div(u)), grad(v)),

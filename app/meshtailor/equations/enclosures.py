@@ -79,11 +79,9 @@ def find_enclosures(
     if not len(enclosed):
         return np.full(len(mesh.cells), -1), []
     fine, coarse = (_edge_integrals(mesh, problem, degree) for degree in _RULE_DEGREES)
-    (areas, fluxes, travels), errors, rigid = (
-        fine,
-        _SAFETY * np.abs(fine[1] - coarse[1]),
-        incompressible(mesh),
-    )
+    areas, fluxes, travels = fine
+    errors = _SAFETY * np.abs(fine[1] - coarse[1])
+    rigid = incompressible(mesh)
     beyond = np.where(sides.outer, -1, parts[links.neighbours[sides.cells, sides.sides]])
     found, numbers = [], np.full(parts.max() + 1, -1)
     for number, part in enumerate(enclosed):

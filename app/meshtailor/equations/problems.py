@@ -22,8 +22,7 @@ from meshtailor.meshing.topology import boundary_labels
 from meshtailor.parallel import Comm, on_root
 from meshtailor.problem import Diffusion, Elasticity, Problem
 
-#: Above this λ/μ, which is ν = 0.4545, the displacement method locks below `_SAFE_DEGREE`
-#: (Scott and Vogelius).
+#: Above this λ/μ, which is ν = 0.4545, the displacement method locks below `_SAFE_DEGREE`.
 _LOCKING_RATIO, _SAFE_DEGREE = 10.0, 4
 
 

@@ -29,10 +29,8 @@ def solid(
 
     The load is ∫f·v + ∫S:∇v − ∮(Sn)·v with the tractions, and a pressure pushes against `area_vector`.
     """
-    f, S = (
-        data.symbol("body force", problem.body_force),
-        data.symbol("source stress", problem.source_stress or _NO_TENSOR),
-    )
+    f = data.symbol("body force", problem.body_force)
+    S = data.symbol("source stress", problem.source_stress or _NO_TENSOR)
     edges = [EdgeTerm(None, load=-dot(dot(S, NORMAL), v))]
     for i, traction in enumerate(problem.neumann):
         edges.append(EdgeTerm(traction.labels, load=dot(data.symbol(f"traction {i}", traction.load), v)))

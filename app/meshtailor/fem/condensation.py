@@ -110,10 +110,8 @@ class Operator:
         return (self.space.skeleton | (not self.condensed)) & (True if self.active is None else self.active)
 
     def transposed(self) -> "Operator":
-        blocks, sparse = (
-            [block.transposed() for block in self.blocks],
-            None if self.sparse is None else self.sparse.T,
-        )
+        blocks = [block.transposed() for block in self.blocks]
+        sparse = None if self.sparse is None else self.sparse.T
         return replace(self, blocks=blocks, sparse=sparse)
 
     def scatter(self, parts: list[Floats]) -> Floats:
@@ -207,10 +205,8 @@ def _stacked(parts: list[tuple[Any, Any, int]], columns: int) -> csr_array:
     starts = np.concatenate(
         [[0], *(np.full(values.size // width, width) for values, _, width in parts)]
     ).cumsum()
-    values, indices = (
-        np.concatenate([part[0].ravel() for part in parts]),
-        np.concatenate([part[1].ravel() for part in parts]),
-    )
+    values = np.concatenate([part[0].ravel() for part in parts])
+    indices = np.concatenate([part[1].ravel() for part in parts])
     return csr_array(
         (values, indices, starts.astype(np.int32) if starts[-1] < 2**31 else starts),
         (len(starts) - 1, columns),

@@ -95,10 +95,8 @@ def _whole_cells(space: Space, state: Floats) -> Iterator[_Pieces]:
     is_curved = np.isin(space.cells, curved_cells(space.mesh))
     for curved in (False, True):
         for cells in space.chunks(space.cells[is_curved == curved], 40):
-            degree, corners = (
-                space.basis(int(space.degrees[cells[0]])).degree,
-                np.tile(CORNERS, (len(cells), 1, 1)),
-            )
+            degree = space.basis(int(space.degrees[cells[0]])).degree
+            corners = np.tile(CORNERS, (len(cells), 1, 1))
             yield _Pieces(
                 space,
                 cells,

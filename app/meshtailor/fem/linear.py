@@ -242,7 +242,8 @@ class LinearSolver:
             "ksp_rtol": RESIDUAL_TOLERANCE / 10,
             "ksp_atol": 0,
             "ksp_max_it": 2000,
-            "ksp_gmres_restart": 200,
+            "ksp_gmres_restart": 60,
+            "ksp_gmres_breakdown_tolerance": 1e30,  # a restart may correct the residual by any factor
         }
         if "ksp_type" in self.options.petsc:
             del krylov["ksp_norm_type"]  # not every method can measure it

@@ -175,10 +175,8 @@ def _lowered(expression: Expr, first_components: tuple[tuple[str, int], ...]) ->
                 return walk(operands[index[0]], index[1:], bound)
             case classes.Variable():
                 return walk(operands[0], index, bound)
-        kind, parts = (
-            type(node).__name__,
-            (walk(each, index[: len(each.ufl_shape)], bound) for each in operands),
-        )
+        kind = type(node).__name__
+        parts = (walk(each, index[: len(each.ufl_shape)], bound) for each in operands)
         return program.apply(_OPERATIONS.get(kind, kind.lower()), *parts)
 
     expanded = remove_complex_nodes(expand_derivatives(expression))

@@ -3,7 +3,7 @@
 For u, the higher degrees are smoothed, and the piecewise linear part goes to GAMG with its rigid motions.
 GAMG alone does badly on high degrees, and cannot see the components of a vector once some are held.
 A saddle point [[A, Bᵀ], [B, −C]] takes the block triangle with C + M for its Schur complement, where M is
-the multiplier's mass over the stiffness (Elman, Silvester and Wathen).
+the multiplier's mass over the stiffness, as is usual for Stokes flow.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +18,16 @@ from meshtailor.fields import Bools, Floats
 from meshtailor.parallel import Comm
 
 SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none", "pc_type": "sor"}
-COARSE = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+COARSE = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_pc_type": "sor",
+    "mg_levels_ksp_max_it": 1,
+}
 SCHUR = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "icc"}
-#: The defaults of the three inner solvers, under the prefixes by which a case may change them.
+#: The defaults of the three inner solvers, under the prefixes by which a case may change them. They, and the
+#: restart of GMRES, were tuned on Cook's membrane, a bonded bearing and a slender beam, at ν up to 0.5.
 OPTIONS = {
     f"{prefix}_{name}": value
     for prefix, options in (("smoother", SMOOTHER), ("fieldsplit_u", COARSE), ("fieldsplit_p", SCHUR))
@@ -83,11 +90,9 @@ class Multigrid:
         coarse.setDiagonal(diagonal)
         coarse.setOption(PETSc.Mat.Option.SYMMETRIC, matrix.isSymmetricKnown()[1])
         coarse.setNearNullSpace(self._keep(orthonormal(levels.coarse_motions, comm)))
-        self._coarse, self._cs, self._us = (
-            self._solver(coarse, "fieldsplit_u"),
-            self._vectors(coarse),
-            self._vectors(self._stiffness),
-        )
+        self._coarse = self._solver(coarse, "fieldsplit_u")
+        self._cs = self._vectors(coarse)
+        self._us = self._vectors(self._stiffness)
         self._residual = self._keep(self._stiffness.createVecLeft())
         if levels.has_higher_degrees:
             self._smoother = self._solver(self._stiffness, "smoother")

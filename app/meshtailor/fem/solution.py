@@ -77,10 +77,8 @@ class TriangleSolution(Equilibrium):
 
     def evaluate(self, quantity: Lowered, reference: Floats, cells: Ints) -> Floats:
         """At the same reference points (q, 2) of some cells: (entries, cells, q). Collective."""
-        values, places = (
-            np.empty((len(quantity.entries), len(cells), len(reference))),
-            np.empty(len(self.space.degrees), dtype=np.int64),
-        )
+        values = np.empty((len(quantity.entries), len(cells), len(reference)))
+        places = np.empty(len(self.space.degrees), dtype=np.int64)
         places[cells] = np.arange(len(cells))
         with collectively(self.space.comm):
             for chunk in self.space.chunks(cells, len(reference)):

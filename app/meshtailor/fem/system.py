@@ -110,10 +110,8 @@ class System:
         self.close()
 
     def _solve(self, load: Floats, given: Floats | None, transposed: bool) -> Response:
-        operator, null = (
-            self.operator.transposed() if transposed else self.operator,
-            self.constraints.null_space,
-        )
+        operator = self.operator.transposed() if transposed else self.operator
+        null = self.constraints.null_space
         start = (
             np.zeros(len(load)) if given is None or not operator.space.comm.allreduce(given.any()) else given
         )
@@ -135,19 +133,15 @@ class System:
             condensed = operator.condense(load - null.spread(uniform) * null.masses)
         state = operator.extend(start + self._substitute(condensed.skeleton - lifted, transposed), condensed)
         if null.exists:
-            state, uniform = (
-                null.centred(state, null_vector),
-                uniform * null.sums(null.masses * null.constants),
-            )
+            state = null.centred(state, null_vector)
+            uniform = uniform * null.sums(null.masses * null.constants)
         return Response(state, operator.multiply(state) - condensed.skeleton, uniform)
 
     def _substitute(self, load: Floats, transposed: bool) -> Floats:
         assert self.solver
         before, after = (self.scale, self._row_scale)[:: 1 if transposed else -1]
-        solution, solve = (
-            np.zeros(len(load)),
-            self.solver.solve_transposed if transposed else self.solver.solve,
-        )
+        solution = np.zeros(len(load))
+        solve = self.solver.solve_transposed if transposed else self.solver.solve
         solution[self._mine] = solve((before * load)[self._mine])
         return self.operator.space.summed(solution) * after
 
@@ -198,7 +192,7 @@ def dof_scales(operator: Operator) -> Floats:
 
 
 def _multiplier_mass(operator: Operator) -> Operator:
-    """∫pq/k, condensed. It stands for the Schur complement B A⁻¹ Bᵀ of a stable pair."""
+    """∫pq/2k, condensed. It stands for the Schur complement B A⁻¹ Bᵀ of a stable pair."""
     space, blocks = operator.space, []
     assert operator.stiffness is not None
     for basis, places in space.groups(space.cells):
@@ -210,7 +204,7 @@ def _multiplier_mass(operator: Operator) -> Operator:
         )
         modes, kept = basis.modes[rows[used]], int((rows < basis.skeleton).sum())
         reference = eliminate((modes @ modes.T)[None], kept, True)[0]
-        weights = space.mesh.areas[cells] / operator.stiffness[cells]
+        weights = space.mesh.areas[cells] / (2 * operator.stiffness[cells])
         blocks.append(Block(numbers, signs, weights[:, None, None] * reference))
     return replace(operator, blocks=blocks, sparse=None)
 

@@ -43,10 +43,8 @@ class ExactTarget:
     """A known solution. It is resolved at the data's singular points too, where a or c may be infinite."""
 
     def __init__(self, field: Field, data: IntervalData) -> None:
-        bounds, rows = (
-            data.bounds,
-            {"diffusion.exact": field, "the slope of diffusion.exact": field.derivative(0)},
-        )
+        bounds = data.bounds
+        rows = {"diffusion.exact": field, "the slope of diffusion.exact": field.derivative(0)}
         self.survey = PanelSeries(rows, bounds, hints=data.hints, poles=data.poles.tolist())
         size = np.abs(self.survey.series[0]).max()
         for point in self.survey.jumps:

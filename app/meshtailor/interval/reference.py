@@ -174,10 +174,8 @@ def _noise(solution: IntervalSolution) -> float:
     for rule in rules(nodes[:-1], nodes[1:], data.edges, data.poles, 1):
         (a, c), uncertainty = data.weights(rule), data.uncertainties(rule)
         u, slope = np.abs(solution.at(rule))
-        flux, load = (
-            uncertainty.flux + uncertainty.a * slope,
-            uncertainty.f + uncertainty.b * slope + uncertainty.c * u,
-        )
+        flux = uncertainty.flux + uncertainty.a * slope
+        load = uncertainty.f + uncertainty.b * slope + uncertainty.c * u
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             absorbed = np.nan_to_num((rule.weights * load**2 / c).sum(axis=1), nan=np.inf, posinf=np.inf)
         absorbed = np.bincount(rule.owners, absorbed)

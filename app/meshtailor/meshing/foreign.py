@@ -79,11 +79,9 @@ def _own_part(domain: Any, cell_tags: Any, facet_tags: Any) -> tuple[np.ndarray,
     for name, tags, wanted in (("cell_tags", cell_tags, dim), ("facet_tags", facet_tags, dim - 1)):
         if tags is not None and tags.dim != wanted:
             raise InputError(f"{name} must have dimension {wanted}, but has {tags.dim}")
-    geometry, cell_map, none = (
-        domain.geometry,
-        domain.topology.index_map(dim),
-        np.zeros((0, 2), dtype=np.int64),
-    )
+    geometry = domain.geometry
+    cell_map = domain.topology.index_map(dim)
+    none = np.zeros((0, 2), dtype=np.int64)
     nodes = _global_numbers(geometry.index_map())[geometry.dofmaps[0]]
     rim = nodes[:, _rim_columns(geometry.cmaps[0].degree) if dim == 2 else [0, 1]]
     regions, curves = (none[:, 0], none[:, 0]), (none[:, 0], none)

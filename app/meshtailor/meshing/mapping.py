@@ -196,10 +196,8 @@ def cells_holding(mesh: TriangleMesh, points: Floats, slack: float) -> tuple[Int
     """Every pair of a point and a cell that holds it, with the reference coordinates."""
     corners = (mesh.points[:, 0] + 1j * mesh.points[:, 1])[mesh.cells.T]
     middles = corners.mean(axis=0)
-    centres, radii = (
-        middles.view(float).reshape(-1, 2),
-        np.abs(corners - middles).max(axis=0) * (1.01 + 3 * slack),
-    )
+    centres = middles.view(float).reshape(-1, 2)
+    radii = np.abs(corners - middles).max(axis=0) * (1.01 + 3 * slack)
     radii[curved_cells(mesh)] *= 2
     point, cell = within_circles(points, centres, radii)
     reference = _pull_back(mesh, cell, points[point])

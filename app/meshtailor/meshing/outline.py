@@ -73,10 +73,8 @@ def triangulate(outline: Outline, size: float | SizeField) -> tuple[Floats, Ints
     added = np.setdiff1d(np.concatenate(blocks), given).astype(np.int64)
     number = np.zeros(len(nodes), dtype=np.int64)
     number[np.concatenate([given, added]).astype(np.int64)] = np.arange(len(given) + len(added))
-    points, cells = (
-        np.vstack([outline.points, origin + extent * nodes[added]]),
-        number[np.concatenate(blocks)],
-    )
+    points = np.vstack([outline.points, origin + extent * nodes[added]])
+    cells = number[np.concatenate(blocks)]
     a, b, c = points[cells.T] - origin
     areas = cross(b - a, c - a)
     cells[areas < 0] = cells[areas < 0, ::-1]

@@ -11,10 +11,8 @@ from meshtailor.interval.meshes import cells_holding, midpoints, refined, remesh
 def design_step(estimator: IntervalEstimator, step: IntervalStep, tolerance: float) -> Plan:
     """The mesh that the formulas of the case's method (`h`, `p` or `hp-design`) give for this tolerance."""
     nodes, degrees, method = step.nodes, step.degrees, estimator.settings.method
-    sizes, excess = (
-        np.diff(nodes) / estimator.data.length,
-        novotny.excess_of(estimator.own_errors(step), tolerance),
-    )
+    sizes = np.diff(nodes) / estimator.data.length
+    excess = novotny.excess_of(estimator.own_errors(step), tolerance)
     if method == "p":
         return nodes, _affordable(
             novotny.p_design(sizes, degrees, excess, estimator.max_degree), degrees, estimator

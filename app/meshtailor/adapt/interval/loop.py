@@ -43,12 +43,10 @@ class IntervalLoop(AdaptiveLoop[IntervalStep]):
         self, mesh: IntervalMesh, degree: int, estimator: IntervalEstimator, staged: bool = True
     ) -> None:
         super().__init__(estimator.settings)
-        self._mesh, self._degree, self._estimator, self._method = (
-            mesh,
-            degree,
-            estimator,
-            method_for(estimator, staged),
-        )
+        self._mesh = mesh
+        self._degree = degree
+        self._estimator = estimator
+        self._method = method_for(estimator, staged)
         self.most_steps = MAX_FEEDBACK_STEPS if self.settings.method == "hp-feedback" else MAX_STEPS
 
     def first(self) -> IntervalStep:

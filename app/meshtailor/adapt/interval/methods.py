@@ -117,12 +117,10 @@ class IntervalFeedback:
         self.seen: set[bytes] = set()
 
     def next_plan(self, step: IntervalStep, number: int) -> Plan | None:
-        estimator, settings, nodes, degrees = (
-            self.estimator,
-            self.estimator.settings,
-            step.nodes,
-            step.degrees,
-        )
+        estimator = self.estimator
+        settings = self.estimator.settings
+        nodes = step.nodes
+        degrees = step.degrees
         stuck = stuck_cells(estimator, nodes, degrees, self.gamma)
         floor, rest = (np.linalg.norm(step.cell_errors[cells]) for cells in (stuck, ~stuck))
         if rest <= WORTHWHILE * floor and floor >= (settings.tolerance or 0.0):

@@ -99,10 +99,8 @@ class IntervalSamples:
             except SolveError as error:
                 failures[index] = str(error)
             else:
-                outputs[index], values[index] = (
-                    list(solution.outputs(self.outputs).values()),
-                    solution(points),
-                )
+                outputs[index] = list(solution.outputs(self.outputs).values())
+                values[index] = solution(points)
         return outputs, values, failures
 
     def solve_sample(self, factor: Field) -> IntervalSolution:

@@ -37,10 +37,8 @@ def descend(
     value, gradient = objective(q)
     smoothed = precondition(gradient)
     steepness = np.sqrt(np.abs(_dot(gradient, smoothed)))
-    rates, trust = (
-        np.minimum(rate, first_strain / np.where(steepness > 0, steepness, 1)),
-        np.ones((len(q), 1)),
-    )
+    rates = np.minimum(rate, first_strain / np.where(steepness > 0, steepness, 1))
+    trust = np.ones((len(q), 1))
 
     def next_step() -> Floats:
         direction = _direction(gradient, smoothed, pairs, rates)

@@ -72,12 +72,10 @@ def _keeps_shapes(points: Floats, cells: Ints, inverses: Floats, largest_area: f
         a, b, c = cells[cell, 0], cells[cell, 1], cells[cell, 2]
         fx, fy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
         gx, gy = points[c, 0] - points[a, 0], points[c, 1] - points[a, 1]
-        sx, sy, tx, ty = (
-            inverses[cell, 0, 0],
-            inverses[cell, 0, 1],
-            inverses[cell, 1, 0],
-            inverses[cell, 1, 1],
-        )
+        sx = inverses[cell, 0, 0]
+        sy = inverses[cell, 0, 1]
+        tx = inverses[cell, 1, 0]
+        ty = inverses[cell, 1, 1]
         xx, xy, yx, yy = fx * sx + gx * tx, fx * sy + gx * ty, fy * sx + gy * tx, fy * sy + gy * ty
         area, norm = xx * yy - xy * yx, xx * xx + xy * xy + yx * yx + yy * yy
         if not (SMALLEST_AREA <= area <= largest_area and norm <= 2 * LARGEST_DISTORTION * area):

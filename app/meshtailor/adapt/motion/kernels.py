@@ -82,12 +82,10 @@ def errors(
         gx, gy = load(table, at + GX), load(table, at + GY)
         s, t = load(table, at + S), load(table, at + T)
         axx, axy, ayy = load(metric, 3 * block), load(metric, 3 * block + 1), load(metric, 3 * block + 2)
-        afx, afy, agx, agy = (
-            axx * fx + axy * fy,
-            axy * fx + ayy * fy,
-            axx * gx + axy * gy,
-            axy * gx + ayy * gy,
-        )
+        afx = axx * fx + axy * fy
+        afy = axy * fx + ayy * fy
+        agx = axx * gx + axy * gy
+        agy = axy * gx + ayy * gy
         w0, w1, w2 = gx * agx + gy * agy, fx * agx + fy * agy, fx * afx + fy * afy
         e0 = e1 = e2 = by_fx = by_fy = by_gx = by_gy = by_s = by_t = zero
         for first in range(at + TERMS, at + table.shape[1], 3 * n):  # each component of u
@@ -124,10 +122,8 @@ def errors(
         inverse = splat(1.0) / (fx * gy - fy * gx)
         e = (w0 * e0 + w1 * e1 + w2 * e2) * inverse
         scatter_s, scatter_t = load(table, at + SCATTER + 1), load(table, at + SCATTER + 2)
-        scatter, size = (
-            load(table, at + SCATTER) + s * scatter_s + t * scatter_t,
-            fx * (fx - gx) + fy * (fy - gy) + gx * gx + gy * gy,
-        )
+        scatter = load(table, at + SCATTER) + s * scatter_s + t * scatter_t
+        size = fx * (fx - gx) + fy * (fy - gy) + gx * gx + gy * gy
         by_size = scatter
         for _ in range(n - 2):
             by_size = by_size * size

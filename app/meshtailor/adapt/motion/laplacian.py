@@ -79,11 +79,9 @@ def _of_elasticity(
     """
     sites, jets = points.sites, points.jets(mean.state)
     at, gradient = (sites.x, sites.regions), np.array([[jets(i, j)[:, 0] for j in (1, 2)] for i in range(2)])
-    mu, mu_gradient, strain = (
-        problem.shear_modulus(*at),
-        problem.shear_modulus.gradient(*at),
-        gradient + gradient.swapaxes(0, 1),
-    )
+    mu = problem.shear_modulus(*at)
+    mu_gradient = problem.shear_modulus.gradient(*at)
+    strain = gradient + gradient.swapaxes(0, 1)
     load = (
         problem.body_force - divergence_of(problem.source_stress)
         if problem.source_stress

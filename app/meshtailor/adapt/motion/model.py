@@ -124,10 +124,8 @@ def _error_norms(degree: int) -> tuple[Floats, Floats]:
         return x[:, :1] ** (order - j - less_s).clip(0) * x[:, 1:] ** (j - less_t).clip(0)
 
     points, weights = quadrature_rule(2 * degree)
-    cardinal, basis = (
-        np.linalg.inv(monomials(directions)),
-        lagrange_element(degree).tabulate(1, points)[1:, ..., 0],
-    )
+    cardinal = np.linalg.inv(monomials(directions))
+    basis = lagrange_element(degree).tabulate(1, points)[1:, ..., 0]
     exact = np.array([(order - j) * monomials(points, 1, 0), j * monomials(points, 0, 1)]) @ cardinal
     interpolant = monomials(lagrange_element(degree).points) @ cardinal
     whiten = np.kron(np.linalg.inv(EQUILATERAL).T, np.diag(np.sqrt(weights)))

@@ -45,10 +45,8 @@ class Predictor:
     ) -> None:
         space, equation = self._space, self._equation = solver.space, mean.equation
         self._system, self._u0, self._material = solver.system, mean.state[:, None], material
-        self._is_saddle, self._settled = (
-            space.is_multiplier.any(),
-            _SAMPLE_SETTLED if batched else _SINGLE_SETTLED,
-        )
+        self._is_saddle = space.is_multiplier.any()
+        self._settled = _SAMPLE_SETTLED if batched else _SINGLE_SETTLED
         self._nodal, self._is_p = NodalValues(space, solver.mesh), space.is_multiplier[space.components, None]
         rule = form_rule(equation, space) if self._is_saddle else 2 * space.degree - 2
         with collectively(space.comm):

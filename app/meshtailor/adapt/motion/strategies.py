@@ -107,7 +107,10 @@ class Strategy:
     def _solve_mean(self) -> tuple[LagrangeSolver, TriangleSolution]:
         self._solves += 1
         equation = equation_of(self._mesh, _linear(self._mean), self._comm)
-        solver = self._keep(LagrangeSolver(self._mesh, equation.twin or equation, self._comm, reused=True))
+        is_mixed = len(equation.unknowns) > 1  # others get a factor of their own for batches
+        solver = self._keep(
+            LagrangeSolver(self._mesh, equation.twin or equation, self._comm, reused=is_mixed)
+        )
         return solver, solver.solve()
 
     def _predictor(self) -> Predictor:

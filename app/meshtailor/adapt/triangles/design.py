@@ -87,10 +87,8 @@ class RefinementLimits:
 
 def room_to_shrink(mesh: TriangleMesh) -> Floats:
     """The factor, at least 1, by which floating point lets each cell shrink."""
-    extent, reach = (
-        np.ptp(bounds(mesh), axis=0).max(),
-        np.abs(mesh.points[mesh.cells]).max(axis=2).min(axis=1),
-    )
+    extent = np.ptp(bounds(mesh), axis=0).max()
+    reach = np.abs(mesh.points[mesh.cells]).max(axis=2).min(axis=1)
     curved = curved_cells(mesh)
     reach[curved] = np.maximum(reach[curved], extent)
     least = np.maximum(LEAST_ROUNDINGS * EPSILON * reach, LEAST_SHARE * extent)
@@ -143,10 +141,8 @@ def design_step(
     # A cell that is still on its way to its size gets the degree that it will need there.
     factors = np.minimum(shrinkage, 0.5 ** (wanted[origin] / 2))[:, None] ** orders
     was_tip, is_tip = in_tip[origin], points.touching(layered.mesh)
-    depths, strengths = (
-        (shrinkage * GRADING**layered.depths)[was_tip],
-        points.strengths(mesh)[origin[was_tip]],
-    )
+    depths = (shrinkage * GRADING**layered.depths)[was_tip]
+    strengths = points.strengths(mesh)[origin[was_tip]]
     factors[was_tip] = (depths**strengths)[:, None]
     table = table[origin] * shrinkage[:, None] * factors
     # A tip keeps its degree, so that its strength can be measured.
@@ -222,10 +218,8 @@ def _layer_counts(hp_mesh: HpMesh, forecast: Forecast, points: Singularities, pr
     With g = GRADING, layer n saves  TIP_WEIGHT Λ e² g^(2λ(n − 1)) (1 − g^(2λ))  and costs Σp² unknowns.
     """
     mesh = hp_mesh.mesh
-    squares, costs = (
-        round_vertices(mesh, forecast.errors**2),
-        round_vertices(mesh, np.square(hp_mesh.degrees)),
-    )
+    squares = round_vertices(mesh, forecast.errors**2)
+    costs = round_vertices(mesh, np.square(hp_mesh.degrees))
     room = most_layers(mesh, 1 / GRADING)
     counts = {}
     for vertex, tip in points.tips.items():

@@ -49,11 +49,9 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
         comm: Comm,
     ) -> None:
         super().__init__(settings)
-        self._allowed, self._solver, self._method = (
-            allowed,
-            solver,
-            _method(settings, allowed, mesh, solver, comm),
-        )
+        self._allowed = allowed
+        self._solver = solver
+        self._method = _method(settings, allowed, mesh, solver, comm)
         mesh, self._points = _given_points(mesh, settings, allowed, solver)
         self._first, self._solves = HpMesh(mesh, np.full(len(mesh.cells), degree)), 0
         self._errors: list[float] = []
@@ -63,11 +61,9 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
 
     def following(self, step: TriangleStep) -> TriangleStep | str:
         """The solve on a mesh that differs from the last and is within the unknowns allowed, or the limit."""
-        tolerance, max_dofs, dofs = (
-            self.settings.tolerance,
-            self.settings.max_dofs,
-            [entry["dofs"] for entry in self.history],
-        )
+        tolerance = self.settings.tolerance
+        max_dofs = self.settings.max_dofs
+        dofs = [entry["dofs"] for entry in self.history]
         if limit := limits.cell_limit(step, self._allowed, tolerance or 0.0):
             return limit
         if tolerance and (limit := limits.hopeless(step, dofs, self._errors, tolerance, max_dofs)):

@@ -58,12 +58,10 @@ class Redesign:
     def __init__(
         self, allowed: RefinementLimits, settings: Refinement, keeps_edges: bool, comm: Comm
     ) -> None:
-        self._allowed, self._tolerance, self._keeps_edges, self._comm = (
-            allowed,
-            settings.tolerance,
-            keeps_edges,
-            comm,
-        )
+        self._allowed = allowed
+        self._tolerance = settings.tolerance
+        self._keeps_edges = keeps_edges
+        self._comm = comm
         self._steps = STEPS if settings.steps is None else settings.steps
         self._highest = max(settings.max_degree or novotny.MAX_DEGREE, allowed.lowest)
         self._finish = Optimal(replace(allowed, lowers=False), settings.tolerance)

@@ -114,15 +114,11 @@ def factorise(
                         load(values, first_value + source) if source >= 0 else splat(0.0),
                     )
                 for update in range(item(update_starts, node), item(update_starts, node + 1)):
-                    child, begin, end = (
-                        item(updates, 3 * update),
-                        item(updates, 3 * update + 1),
-                        item(updates, 3 * update + 2),
-                    )
-                    panel, depth = (
-                        base + item(offsets, child),
-                        item(columns, child + 1) - item(columns, child),
-                    )
+                    child = item(updates, 3 * update)
+                    begin = item(updates, 3 * update + 1)
+                    end = item(updates, 3 * update + 2)
+                    panel = base + item(offsets, child)
+                    depth = item(columns, child + 1) - item(columns, child)
                     start, stop = item(row_starts, child), item(row_starts, child + 1)
                     _update(
                         factors,

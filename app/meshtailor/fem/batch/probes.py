@@ -30,22 +30,18 @@ class NodalValues:
 
     def __init__(self, space: Space, mesh: TriangleMesh) -> None:
         degree = max(space.comm.allgather(int(space.degrees.max(initial=1))))
-        self._comm, count, basis, numbers = (
-            space.comm,
-            space.unknowns[0].size,
-            space.basis(degree),
-            cell_nodes(mesh, degree),
-        )
+        self._comm = space.comm
+        count = space.unknowns[0].size
+        basis = space.basis(degree)
+        numbers = cell_nodes(mesh, degree)
         cell, node = np.divmod(np.unique(numbers, return_index=True)[1], numbers.shape[1])
         local = np.full(len(numbers), -1)
         local[space.global_cells[space.cells]] = space.cells
         mine, shapes = np.flatnonzero(local[cell] >= 0), np.flatnonzero(basis.components < count)
         table = mode_table(basis.degree, reference_nodes(2, degree))[0] @ basis.modes[shapes].T
         table = np.where(np.abs(table - np.rint(table)) < 1e-12, np.rint(table), table)[node[mine]]
-        rows, columns = (
-            basis.components[shapes] * len(cell) + mine[:, None],
-            space.dofs(local[cell[mine]])[0][:, shapes],
-        )
+        rows = basis.components[shapes] * len(cell) + mine[:, None]
+        columns = space.dofs(local[cell[mine]])[0][:, shapes]
         entries = table[table != 0], (rows[table != 0], columns[table != 0])
         self._matrix, self._count = sparse.csr_array(entries, shape=(count * len(cell), space.size)), count
 

@@ -43,10 +43,8 @@ class LaneSolver:
         self._order, self._places = free[order], np.zeros(self._size, dtype=np.int64)
         self._places[self._order] = np.arange(len(free))
         diagonal = np.flatnonzero(rows == columns)
-        self._diagonal, self._pivots = (
-            diagonal[np.argsort(rows[diagonal])][self._order],
-            self._structure.diagonal(),
-        )
+        self._diagonal = diagonal[np.argsort(rows[diagonal])][self._order]
+        self._pivots = self._structure.diagonal()
         #: Entries in the factors of one sample. Memory is 8 × LANES bytes for each, in every block.
         self.entries = int(self._structure.offsets[-1]) * (1 if definite else 2)
         self._factors = self._values = self._weights = empty_lanes(0, self.entries)

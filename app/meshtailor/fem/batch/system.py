@@ -91,10 +91,8 @@ class BatchedSystem:
         prepared = (
             self._prepare(Points(space, self._cells, self._points.reference)) if is_moved else self._at_rest
         )
-        matrix, factor = (
-            prepared.matrix if is_moved else repeated(prepared.matrix, batch),
-            partial(_factor_at, factors),
-        )
+        matrix = prepared.matrix if is_moved else repeated(prepared.matrix, batch)
+        factor = partial(_factor_at, factors)
         scale = factor(prepared.points)
         for integral, metric in prepared.sampled:
             integral.add_to(matrix, metric, scale)

@@ -46,10 +46,8 @@ class Assembly:
         for sides, blocks, kind in map(edges.blocks, equation.edges):
             self.edge_blocks += [(sides, block) for block in blocks]
             kinds.append(kind)
-        kind, once = (
-            max(comm.allgather(max(kinds))),
-            [block for _, block in self.edge_blocks if comm.rank == 0],
-        )
+        kind = max(comm.allgather(max(kinds)))
+        once = [block for _, block in self.edge_blocks if comm.rank == 0]
         self.own = Operator(space, kind, self._own + once, None, self.scales.stiffness, space.own)
         self.enriched = Operator(space, kind, self._enriched + once, None, self.scales.stiffness)
 

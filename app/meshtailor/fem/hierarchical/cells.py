@@ -238,9 +238,7 @@ def _reference_matrices(local: Layout, signature: Signature) -> Floats:
     """One flattened matrix for each entry of each term."""
     matrices = []
     for test, trial, test_operator, trial_operator in signature:
-        rows, columns = (
-            _operated(local.spread[:, test], test_operator),
-            _operated(local.spread[:, trial], trial_operator),
-        )
+        rows = _operated(local.spread[:, test], test_operator)
+        columns = _operated(local.spread[:, trial], trial_operator)
         matrices.append((rows[:, None] @ columns.swapaxes(1, 2)).reshape(test_operator * trial_operator, -1))
     return np.vstack(matrices)

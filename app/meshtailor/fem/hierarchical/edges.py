@@ -41,10 +41,8 @@ class EdgeAssembler:
     def fit(self, sides: Sides, condition: Dirichlet) -> tuple[Ints, Floats]:
         """A `Fit`: the best one of the value's derivative along each edge, between its values at the ends."""
         degrees, value, probe = self._degrees(sides), condition.value, not condition.value.piecewise_constant
-        degree, weight = (
-            int(degrees.max()),
-            self._scales.norm_factor[sides.cells] * np.sqrt(EDGE_WAVENUMBER * degrees),
-        )
+        degree = int(degrees.max())
+        weight = self._scales.norm_factor[sides.cells] * np.sqrt(EDGE_WAVENUMBER * degrees)
         data = self._project(
             sides,
             lambda at, _: np.broadcast_to(at.read(value), at.x.shape[1:])[None],
@@ -81,10 +79,8 @@ class EdgeAssembler:
             )
             if not len(sides := sides[acts.any(axis=0)]):
                 continue
-            degrees, weight = (
-                self._degrees(sides),
-                (self._scales.norm_factor / self._scales.stiffness)[sides.cells],
-            )
+            degrees = self._degrees(sides)
+            weight = (self._scales.norm_factor / self._scales.stiffness)[sides.cells]
             data = self._moments(sides, factors, int(degrees.max()), (not on_held) * self._accuracy / weight)
             data.modes[...] *= acts[:, acts.any(axis=0), None]
             for (component,), modes in zip(components, data.modes, strict=True):
@@ -100,10 +96,8 @@ class EdgeAssembler:
         if not (tangent.entries and len(sides)):
             return sides, [], OperatorKind.ISOTROPIC_SPD
         degree, components = int(self._degrees(sides).max()), _components(tangent)
-        modes, quadrature = (
-            self._moments(sides, tangent, 2 * degree, np.zeros(len(sides))).modes,
-            modal_rule(2 * degree, 1),
-        )
+        modes = self._moments(sides, tangent, 2 * degree, np.zeros(len(sides))).modes
+        quadrature = modal_rule(2 * degree, 1)
         shapes, count = traces(degree) @ quadrature.modes[: degree + 1], self.space.unknowns[0].size
         matrices = np.zeros((len(sides), count, degree + 1, count, degree + 1))
         for (i, j), values in zip(components, modes @ quadrature.modes, strict=True):

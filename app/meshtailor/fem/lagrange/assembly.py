@@ -132,10 +132,8 @@ def assemble_operator(
 ) -> Operator:
     """The tangent at a state, with the cells' matrices not yet condensed. Collective."""
     kernel = _kernel(space, equation, equation.form, 2, form_rule(equation, space))
-    kinds, stiffness = (
-        [OperatorKind.ISOTROPIC_SPD if equation.is_linear else OperatorKind.GENERAL],
-        np.ones(len(space.degrees)),
-    )
+    kinds = [OperatorKind.ISOTROPIC_SPD if equation.is_linear else OperatorKind.GENERAL]
+    stiffness = np.ones(len(space.degrees))
 
     def packed(cells: Ints) -> Floats:
         evaluator = _evaluator(space, equation, cells, kernel.rule)
@@ -157,10 +155,8 @@ def assemble_operator(
                     side, cell = np.nonzero(at[:, None] == cells) if np.isin(at, cells).any() else ([], [])
                     np.add.at(blocks[-1].matrices, cell, matrices[side])
     if _by_dolfinx(equation):
-        matrix, count = (
-            dolfinx.fem.assemble_matrix(_form(space, kernel), coeffs=coefficients),
-            space.unknowns[0].size,
-        )
+        matrix = dolfinx.fem.assemble_matrix(_form(space, kernel), coeffs=coefficients)
+        count = space.unknowns[0].size
         for at, matrices, _ in edges:
             for dofs, values in zip(space.dofs(at)[0][:, ::count] // count, matrices, strict=True):
                 matrix.add(values.ravel(), dofs, dofs, count)

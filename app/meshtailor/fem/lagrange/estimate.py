@@ -31,10 +31,8 @@ def distances(solution: TriangleSolution, richer: TriangleSolution) -> Floats:
 
 def _squares(solution: TriangleSolution, richer: TriangleSolution, points: Points) -> list[Floats]:
     """The squared norms of the difference and of the richer solution. The first may have bubbles."""
-    fine, coarse = (
-        points.jets(richer.state),
-        Points(solution.space, points.cells, points.reference).jets(solution.state),
-    )
+    fine = points.jets(richer.state)
+    coarse = Points(solution.space, points.cells, points.reference).jets(solution.state)
     count, norm = richer.space.unknowns[0].size, solution.equation.lower(solution.equation.inner_product)
 
     def u(component: int, derivative: int) -> Floats | float:

@@ -116,10 +116,8 @@ def read_msh(data: bytes, path: Path) -> RawMesh:
         is_old = version != "4.1"
         for name in sections.keys() & {"Entities", "PartitionedEntities"}:
             physical |= _entities(numbers(name), name != "Entities", is_old)
-        nodes, blocks = (
-            _nodes4(numbers("Nodes"), is_old),
-            list(_elements4(numbers("Elements"), physical, is_old)),
-        )
+        nodes = _nodes4(numbers("Nodes"), is_old)
+        blocks = list(_elements4(numbers("Elements"), physical, is_old))
     else:
         name = "Nodes" if "Nodes" in sections else "ParametricNodes"
         nodes, blocks = _nodes2(*counted(name), name != "Nodes"), list(_elements2(*counted("Elements")))

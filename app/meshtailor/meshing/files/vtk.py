@@ -21,14 +21,12 @@ from meshtailor.meshing.raw import RawMesh
 from meshtailor.meshing.topology import by_value
 from meshtailor.text import decode
 
-_POINTS, _LINES, _POLYLINE, _POLYGON, _PIXEL, _LAGRANGE_QUADRILATERAL = (
-    (0, 1, 2),
-    (3, 21, 35, 68),
-    4,
-    7,
-    8,
-    70,
-)
+_POINTS = (0, 1, 2)
+_LINES = (3, 21, 35, 68)
+_POLYLINE = 4
+_POLYGON = 7
+_PIXEL = 8
+_LAGRANGE_QUADRILATERAL = 70
 _TRIANGLES, _QUADRILATERALS = (5, 22, 34, 69), (_PIXEL, 9, 23, 28, _LAGRANGE_QUADRILATERAL)
 _VOLUMES = (*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, 41, 42, *range(71, 75), *range(78, 82))
 _TYPE_NAMES = {b"8": b"char", b"16": b"short", b"32": b"int"}
@@ -154,10 +152,8 @@ def _raw_mesh(grid: dict[str, Any], path: Path) -> RawMesh:
         for name, value in grid["field_data"].items():
             if value.size == 2 and value.flat[1] in names:
                 names[value.flat[1]][value.flat[0]] = name
-        raw.regions, raw.curves = (
-            region_groups(tags[is_face], names[2]),
-            line_groups(tags[is_line], lines, names[1]),
-        )
+        raw.regions = region_groups(tags[is_face], names[2])
+        raw.curves = line_groups(tags[is_line], lines, names[1])
     return raw
 
 

@@ -111,10 +111,8 @@ def _write_entities(file: TextIO, points: Floats, parts: list[_Elements]) -> Non
 
 
 def _write_elements(file: TextIO, parts: list[_Elements]) -> None:
-    blocks, total = (
-        sum(len(np.unique(part.labels)) for part in parts),
-        sum(len(part.labels) for part in parts),
-    )
+    blocks = sum(len(np.unique(part.labels)) for part in parts)
+    total = sum(len(part.labels) for part in parts)
     file.write(f"$Elements\n{blocks} {total} 1 {total}\n")
     first = 1
     for part in parts:

@@ -164,10 +164,8 @@ def _values(parent: Element, path: Path) -> np.ndarray:
     what, item = f"<{parent.tag}>", parent.find("DataItem")
     if item is None or item.get("ItemType", "Uniform") != "Uniform" or item.get("Reference"):
         raise FormatError(f"has no plain DataItem in {what}")
-    shape, storage = (
-        integers(parse_numbers(item.get("Dimensions", ""), what)).tolist(),
-        item.get("Format", "XML"),
-    )
+    shape = integers(parse_numbers(item.get("Dimensions", ""), what)).tolist()
+    storage = item.get("Format", "XML")
     kind = item.get("DataType", item.get("NumberType", "Float"))
     if storage == "XML":
         values: np.ndarray = parse_numbers(item.text or "", what)
