@@ -60,7 +60,9 @@ class BatchedSystem:
     """The equations of `LagrangeSolver`, with the same quadrature, for many samples on one rank."""
 
     def __init__(self, space: LagrangeSpace, equation: Equation) -> None:
-        self.space, self.equation, self._cells = space, equation, np.arange(len(space.degrees))
+        # In DOLFINx's order, cells that follow each other have their dofs close together.
+        self.space, self.equation, self._cells = space, equation, space.cells
+        self._places = np.argsort(self._cells)
         self._rule, self._tangent = form_rule(equation, space), equation.bilinear(equation.form)
         self._points = Points(space, self._cells, quadrature_rule(self._rule)[0])
         coefficients, (scaled, rest) = self._coefficients(self._points)
@@ -129,7 +131,7 @@ class BatchedSystem:
         on_edges = np.zeros((1, len(self.pattern.rows)))
         for cells, matrices, _ in edge_matrices(space, equation):
             on_edges = on_edges + add_at(
-                self.pattern.cell_slots[cells], matrices[..., *self._pairs], on_edges.shape[1]
+                self.pattern.cell_slots[self._places[cells]], matrices[..., *self._pairs], on_edges.shape[1]
             )
         matrix = to_lanes(on_edges, batch) if len(on_edges) > 1 else repeated(to_lanes(on_edges, 1), batch)
         for integral, metric in rest:
@@ -154,10 +156,11 @@ class BatchedSystem:
         values = np.empty((len(factors.entries), batch, len(self._cells), len(reference)))
         for cells in space.chunks(self._cells, batch * len(reference)):
             found = Evaluator(
-                self.equation, Positions(space.geometry.positions(reference, cells), near.regions[cells])
+                self.equation,
+                Positions(space.geometry.positions(reference, cells), space.mesh.regions[cells, None]),
             )(factors)
             for row, part in zip(values, found.values(), strict=True):
-                row[:, cells[0] : cells[-1] + 1] = part
+                row[:, self._places[cells[0]] : self._places[cells[-1]] + 1] = part
         jacobian = near.jacobian if near.jacobian.shape[-1] == 1 else space.map(reference, self._cells)[1]
         for key, scale in zip(factors.entries, values, strict=True):
             ((integral, metric),) = self._integrated({key: 1.0}, jacobian, rule)

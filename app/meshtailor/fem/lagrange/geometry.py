@@ -52,14 +52,12 @@ class Isoparametric:
         return replace(self, nodes=nodes)
 
     def map(self, reference: Floats, cells: Ints) -> tuple[Floats, Floats]:
-        # In memory each geometry of a batch stays whole, as the random field wants its points.
-        coordinates = self.nodes.swapaxes(0, -2).take(self.cell_nodes[cells].T, axis=-1).swapaxes(0, -3)
-        return interpolated_map(self.degree, coordinates, reference)
+        return interpolated_map(self.degree, self._coordinates(cells), reference)
 
     def positions(self, reference: Floats, cells: Ints) -> Floats:
         """x alone."""
         shapes = mode_table(self.degree, reference)[0] @ element_modes(lagrange_element(self.degree)).T
-        return _combined(self.nodes.take(self.cell_nodes[cells].T, axis=-1), shapes)
+        return _combined(np.ascontiguousarray(self._coordinates(cells)), shapes)
 
     def upright(self, cells: Ints) -> Bools:
         """For each cell (..., cells), whether it is neither inverted nor folded by its curved side."""
@@ -68,6 +66,10 @@ class Isoparametric:
         # Where two curves touch, det J is zero at a vertex, and interpolation takes up to 3 % off that.
         values[..., :3] += 0.05 * values.max(axis=-1, keepdims=True)
         return values.min(axis=-1) > 0
+
+    def _coordinates(self, cells: Ints) -> Floats:
+        # In memory each geometry of a batch stays whole, as the random field wants its points.
+        return self.nodes.swapaxes(0, -2).take(self.cell_nodes[cells].T, axis=-1).swapaxes(0, -3)
 
 
 def interpolated_map(degree: int, coordinates: Floats, reference: Floats) -> tuple[Floats, Floats]:
