@@ -1,6 +1,6 @@
 """What solvers hand back, for one solve and for a batch of random samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -40,6 +40,25 @@ class Solution(Protocol):
 
 
 @dataclass(frozen=True)
+class OutputError:
+    """An output's value, with an estimate that is meant to be at least its absolute error."""
+
+    value: float
+    #: Infinite if the output has no finite value, as a stress at a singular point.
+    error: float
+    #: The error that rounding leaves. A value below it is zero.
+    noise: float = 0.0
+    #: Each cell's share of the error. They add up to it.
+    cells: Floats | None = None
+
+    def relative(self, least_size: float = 0.0) -> float:
+        """The error over the least size that the output may have, or over `least_size` if that is more."""
+        if abs(self.value) <= self.noise and self.error <= 2 * self.noise:
+            return 0.0
+        return self.error / max(abs(self.value) - self.error, abs(self.value) / 2, least_size, 1e-300)
+
+
+@dataclass(frozen=True)
 class Outcome:
     """The end of a run with one material: the last solution, and the way to it.
 
@@ -59,6 +78,8 @@ class Outcome:
     unmoved: Mesh | None = None
     #: More entries for summary.json.
     details: dict[str, Any] = field(default_factory=dict)
+    #: By name, if the run has estimated them already.
+    output_errors: Mapping[str, OutputError] | None = None
 
 
 @dataclass(frozen=True, eq=False)

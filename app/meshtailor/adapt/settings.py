@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from meshtailor.problem import Exact
+from meshtailor.problem import Exact, Output
+from meshtailor.solution import OutputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,12 @@ class Refinement:
 
     method: Literal["h", "p", "hp", "hp-design", "hp-feedback"] = "hp"
     tolerance: float | None = None
+    #: The outputs whose relative errors the tolerance limits. With none, it limits the error in the norm.
+    goals: tuple[Output, ...] = ()
+    #: An error of a goal that is small enough whatever its value.
+    absolute_tolerance: float = 0.0
+    #: Whether only that is asked for. The `tolerance` is then just the unit that errors are measured in.
+    is_absolute: bool = False
     steps: int | None = None
     max_dofs: int = 2_000_000
     max_degree: int | None = None
@@ -28,6 +35,11 @@ class Refinement:
     lower_degrees: bool = False
     #: `hp-feedback` only: "paper" steers by Gui and Babuška's computable indicator.
     indicator: Literal["auto", "paper"] = "auto"
+
+    def relative_error(self, goal: OutputError) -> float:
+        """A goal's error, in the measure of the tolerance."""
+        size = self.absolute_tolerance / self.tolerance if self.tolerance else 0.0
+        return goal.error / size if self.is_absolute else goal.relative(size)
 
 
 @dataclass(frozen=True, kw_only=True)

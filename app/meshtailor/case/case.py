@@ -128,6 +128,15 @@ class Case(Table):
         table = getattr(self, name)
         return table is not None and bool(table.given(inner))
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the case leaves the whole discretisation to the program."""
+        chosen = self.mesh.given("size", "cells") or getattr(self, self.physics).model_fields_set & {
+            "degree",
+            "element",
+        }
+        return not (chosen or self.random or self.mesh.is_meshed or "adapt" in self.model_fields_set)
+
     def with_mesh(self, cells: int | tuple[int, ...] | None = None, size: float | None = None) -> Self:
         """The same case on a structured mesh with these cells, or on a Gmsh mesh of this size."""
         update = {"cells": (cells,) if isinstance(cells, int) else cells, "size": size}

@@ -181,7 +181,7 @@ class BoundaryTable(Table):
 
 
 #: The keys that each method of adaptivity reads.
-_REFINING = ("tolerance", "steps", "max_dofs", "error")
+_REFINING = ("tolerance", "steps", "max_dofs", "error", "goal", "absolute_tolerance")
 _ADAPT_KEYS = {
     "none": (),
     "r": ("indicator", "max_stretch", "mean_conductivity", "mean_young"),
@@ -204,6 +204,9 @@ _ADAPT_KEYS = {
 class AdaptTable(Table):
     method: Literal["none", "r", "h", "p", "hp", "hp-design", "hp-feedback"] = "none"
     tolerance: Fraction | None = None
+    goal: Literal["energy", "outputs"] = "energy"
+    absolute_tolerance: Positive | None = None
+    estimate: bool | None = None
     steps: Annotated[Integer, within(0, MAX_STEPS)] | None = None
     max_dofs: Annotated[Integer, within(1, MAX_DOFS)] | None = None
     max_degree: Annotated[Integer, within(1, MAX_INTERVAL_DEGREE)] | None = None
@@ -220,7 +223,13 @@ class AdaptTable(Table):
 
     @model_validator(mode="after")
     def _has_an_end(self) -> Self:
-        if self.refines and not self.given("tolerance", "steps"):
+        if self.refines and self.goal == "outputs" and self.error == "exact":
+            raise KeyedError(
+                "error", "'exact' steers by the true error in the norm, so it needs goal = 'energy'"
+            )
+        if self.refines and not (
+            self.given("tolerance", "steps") or (self.absolute_tolerance and self.goal == "outputs")
+        ):
             raise InputError(f"method = {self.method!r} needs 'tolerance' or 'steps'")
         if self.method == "hp-feedback" and self.indicator not in ("auto", "paper"):
             raise KeyedError("indicator", f"is 'auto' or 'paper' for hp-feedback, not {self.indicator!r}")
@@ -231,10 +240,11 @@ class AdaptTable(Table):
         return self.method not in ("none", "r")
 
     def ignored(self) -> dict[str, str]:
-        used = {"method", *_ADAPT_KEYS[self.method]}
+        used = {"method", "estimate", *_ADAPT_KEYS[self.method]}
         if (self.method, self.indicator) == ("r", "optimize"):
             used.add("steps")
-        return dict.fromkeys(sorted(self.model_fields_set - used), f"method = {self.method!r}")
+        unused = dict.fromkeys(sorted(self.model_fields_set - used), f"method = {self.method!r}")
+        return self._unless(self.goal == "outputs", "goal = 'energy'", "absolute_tolerance") | unused
 
 
 class RandomTable(Table):

@@ -94,7 +94,7 @@ def prepare(case: Case, comm: Comm) -> Setup:
             problem,
             exact,
             found,
-            _adaptivity(case, mesh, problem, exact),
+            _adaptivity(case, mesh, problem, exact, found),
             variance,
             _mean(case, data),
         )
@@ -151,7 +151,9 @@ def _require_inside(mesh: Mesh, point: tuple[float, ...], key: str) -> None:
         raise InputError(f"{key}: the point {list(point)} is outside the domain")
 
 
-def _adaptivity(case: Case, mesh: Mesh, problem: Problem, exact: Exact | None) -> Refinement | Motion | None:
+def _adaptivity(
+    case: Case, mesh: Mesh, problem: Problem, exact: Exact | None, outputs: tuple[Output, ...]
+) -> Refinement | Motion | None:
     table = case.adapt
     if table.method == "none":
         return None
@@ -167,6 +169,10 @@ def _adaptivity(case: Case, mesh: Mesh, problem: Problem, exact: Exact | None) -
         raise InputError(
             f"adapt.max_degree: is below the starting degree, {case.physics}.degree = {problem.degree}"
         )
+    if table.goal == "outputs":
+        if settings.absolute_tolerance and not settings.tolerance:
+            settings = replace(settings, tolerance=0.01, is_absolute=True)
+        return replace(settings, goals=outputs)
     return replace(settings, steer_by=exact if table.error == "exact" else None)
 
 
