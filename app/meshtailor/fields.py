@@ -6,16 +6,28 @@ point and broadcasts against n. The values have shape (*field.shape, *n) and may
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from meshtailor import ranges
 from meshtailor.errors import InputError
 
 type Floats = NDArray[np.float64]
 type Ints = NDArray[np.integer[Any]]
 type Bools = NDArray[np.bool_]
+type Bounds = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A field changes its formula where `level` changes sign, unless that branch is not in use there."""
+
+    level: "Field"
+    #: Whether the value may jump, as at a comparison. At `min`, `max` and `abs` only the slope does.
+    jumps: bool
 
 
 class Field(ABC):
@@ -39,6 +51,22 @@ class Field(ABC):
         """Partial derivatives, of shape (*shape, dim, *n)."""
         parts = [self.derivative(axis)(x, regions) for axis in range(len(x))]
         return np.stack(parts, axis=len(self.shape))
+
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        """The least and greatest values (*shape, *n) on the boxes from `low` to `high` (dim, *n), or wider.
+
+        None if they are unknown, as for a Python function.
+        """
+        return None
+
+    @property
+    def operands(self) -> Sequence["Field"]:
+        """The fields that this one is computed from."""
+        return ()
+
+    def switches(self) -> list[Switch]:
+        """Those of every expression in the field."""
+        return [switch for operand in self.operands for switch in operand.switches()]
 
     @property
     def is_zero(self) -> bool:
@@ -86,6 +114,9 @@ class Constant(Field):
     def derivative(self, axis: int) -> Field:
         return Constant(np.zeros(self.shape))
 
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds:
+        return self(low), self(low)
+
     @property
     def is_zero(self) -> bool:
         return not self.value.any()
@@ -107,6 +138,13 @@ class Stack(Field):
 
     def derivative(self, axis: int) -> Field:
         return Stack([part.derivative(axis) for part in self.parts])
+
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        return _combined(self, lambda *parts: tuple(np.stack(parts, axis=1)), low, high, regions)
+
+    @property
+    def operands(self) -> Sequence[Field]:
+        return self.parts
 
     @property
     def is_zero(self) -> bool:
@@ -137,6 +175,22 @@ class ByRegion(Field):
 
     def derivative(self, axis: int) -> Field:
         return ByRegion({label: part.derivative(axis) for label, part in self.parts.items()})
+
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        if regions is None:
+            raise TypeError("a field given by region needs the region of each box")
+        labels = np.broadcast_to(regions, low.shape[1:])
+        both = np.full((2, *self.shape, *labels.shape), np.nan)
+        for label, part in self.parts.items():
+            inside = labels == label
+            if (found := part.bounds(low[:, inside], high[:, inside], labels[inside])) is None:
+                return None
+            both[..., inside] = found
+        return both[0], both[1]
+
+    @property
+    def operands(self) -> Sequence[Field]:
+        return list(dict.fromkeys(self.parts.values()))
 
     @property
     def is_zero(self) -> bool:
@@ -204,6 +258,13 @@ class Checked(Field):
     def derivative(self, axis: int) -> Field:
         return self.field.derivative(axis)
 
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        return self.field.bounds(low, high, regions)
+
+    @property
+    def operands(self) -> Sequence[Field]:
+        return (self.field,)
+
     @property
     def is_zero(self) -> bool:
         return self.field.is_zero
@@ -221,11 +282,22 @@ class _Component(Field):
     def derivative(self, axis: int) -> Field:
         return self.field.derivative(axis)[self.index]
 
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        return _combined(self, lambda whole: tuple(end[self.index] for end in whole), low, high, regions)
+
+    @property
+    def operands(self) -> Sequence[Field]:
+        return (self.field,)
+
 
 class _Pair(Field):
     def __init__(self, left: Field, right: Field) -> None:
         self.left, self.right, self.shape = left, right, left.shape or right.shape
         self.piecewise_constant = left.piecewise_constant and right.piecewise_constant
+
+    @property
+    def operands(self) -> Sequence[Field]:
+        return self.left, self.right
 
 
 class _Sum(_Pair):
@@ -235,6 +307,9 @@ class _Sum(_Pair):
     def derivative(self, axis: int) -> Field:
         return self.left.derivative(axis) + self.right.derivative(axis)
 
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        return _combined(self, ranges.add, low, high, regions)
+
 
 class _Product(_Pair):
     def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
@@ -242,6 +317,9 @@ class _Product(_Pair):
 
     def derivative(self, axis: int) -> Field:
         return self.left.derivative(axis) * self.right + self.left * self.right.derivative(axis)
+
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        return _combined(self, ranges.multiply, low, high, regions)
 
 
 class _Power(Field):
@@ -254,6 +332,22 @@ class _Power(Field):
 
     def derivative(self, axis: int) -> Field:
         return Constant(self.exponent) * self.base ** (self.exponent - 1) * self.base.derivative(axis)
+
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds | None:
+        return _combined(self, lambda base: ranges.power(base, (self.exponent,) * 2), low, high, regions)
+
+    @property
+    def operands(self) -> Sequence[Field]:
+        return (self.base,)
+
+
+def _combined(
+    field: Field, rule: Callable[..., Any], low: Floats, high: Floats, regions: Ints | None
+) -> Bounds | None:
+    """The bounds of a field by a `rule` on those of its operands."""
+    found = [operand.bounds(low, high, regions) for operand in field.operands]
+    with np.errstate(all="ignore"):
+        return None if any(each is None for each in found) else rule(*found)
 
 
 ZERO = Constant(0.0)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from meshtailor import ranges
+
 #: Whole powers up to this are multiplied out, which is many times faster than pow.
 LARGEST_EXPANDED_POWER = 16
 
@@ -108,6 +110,38 @@ class Program:
                 for earlier in spent:
                     del values[earlier]
         return [values[result] for result in results]
+
+    def bounds(self, results: Sequence[int], inputs: Callable[[Any], ranges.Range]) -> list[ranges.Range]:
+        """The lower and upper bounds of the results, by interval arithmetic, from those of the inputs."""
+        found: dict[int, ranges.Range] = {}
+        with np.errstate(all="ignore"):
+            for position, spent in self._schedule(tuple(results)):
+                operation, *operands = self.steps[position]
+                if operation == "number":
+                    found[position] = (np.float64(operands[0]),) * 2
+                elif operation == "input":
+                    found[position] = inputs(operands[0])
+                elif operation == "*" and operands[0] == operands[1]:
+                    found[position] = ranges.square(found[operands[0]])
+                else:
+                    found[position] = ranges.RULES[operation](*[found[i] for i in operands])
+                for earlier in spent:
+                    del found[earlier]
+        return [found[result] for result in results]
+
+    def switches(self, result: int) -> dict[int, bool]:
+        """The steps at whose change of sign the result changes its formula, and whether it may jump there."""
+        levels: dict[int, bool] = {}
+        for position in self.needed([result]):
+            operation, *operands = self.steps[position]
+            if operation in ("<", "<=", ">", ">=", "min", "max"):
+                level = self.apply("-", *operands)
+            elif operation in ("abs", "sign"):
+                level = operands[0]
+            else:
+                continue
+            levels[level] = levels.get(level, False) or operation not in ("min", "max", "abs")
+        return levels
 
     def _schedule(self, results: tuple[int, ...]) -> list[tuple[int, set[int]]]:
         """The steps in order, each with those that it is the last to need. Freed arrays stay in the cache."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meshtailor.fields import Field, Floats, Ints
+from meshtailor.fields import Bounds, Field, Floats, Ints, Switch
 from meshtailor.program import Program
 
 #: Points evaluated at a time, so that the intermediate arrays stay in the cache.
@@ -31,6 +31,19 @@ class Formula(Field):
 
     def gradient(self, x: Floats, regions: Ints | None = None) -> Floats:
         return self._evaluate([self.derivative(axis).result for axis in range(len(x))], x).reshape(x.shape)
+
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds:
+        boxes = np.stack([low, high], axis=1).reshape(len(low), 2, -1)
+        out = np.empty(boxes.shape[1:])
+        for start in range(0, boxes.shape[2], CHUNK):
+            part = slice(start, start + CHUNK)
+            inputs = [tuple(axis) for axis in boxes[..., part]]
+            out[0, part], out[1, part] = self.program.bounds([self.result], inputs.__getitem__)[0]
+        return out[0].reshape(low.shape[1:]), out[1].reshape(low.shape[1:])
+
+    def switches(self) -> list[Switch]:
+        levels = self.program.switches(self.result)
+        return [Switch(Formula(self.program, level), jumps) for level, jumps in levels.items()]
 
     @property
     def is_zero(self) -> bool:
