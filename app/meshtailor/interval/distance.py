@@ -116,25 +116,15 @@ class EnergyNorm:
         These are errors of the interpolant that matches the target at the nodes and has the nearest
         slope. For −u″ = f, that is the finite element solution.
         """
-        squares, degree = np.empty((len(lefts), max_degree)), max(max_degree, 2)
-        for rule, a, c, u, slope in self._samples(lefts, rights, degree):
-            left, right = (ends[rule.chunk][rule.owners] for ends in (lefts, rights))
-            values, slopes = rule.basis(left, right, degree)
-            terms = rule.moments(slope, slopes)[rule.owners]
-            terms[:, 1] *= 2
-            widths, roots = (right - left)[:, None], np.sqrt(rule.weights * a)
-            sums, miss = np.zeros((len(terms), max_degree)), slope * roots
-            roots *= 2 / widths
-            for k in range(1, max_degree + 1):
-                miss -= terms[:, k, None] * slopes[..., k] * roots
-                sums[:, k - 1] = np.vecdot(miss, miss)
-            if c.any():
-                # Of the bubbles only the first has a mean, so the mean of u gives its value at the left end.
-                mean = rule.integrate(u)[rule.owners, None] / widths
-                miss = u - (mean - terms[:, 1:2] / 2 + terms[:, 2:3] / np.sqrt(6))
-                for k in range(1, max_degree + 1):
-                    miss -= terms[:, k, None] * values[..., k]
-                    sums[:, k - 1] += np.vecdot(rule.weights * c * miss, miss)
+        squares = np.empty((len(lefts), max_degree))
+        for rule, a, c, u, slope in self._samples(lefts, rights, max(max_degree, 2)):
+            sums, absorbs = np.empty((len(rule.owners), max_degree)), bool(c.any())
+            a, c = rule.weights * a, rule.weights * c
+            misses = interpolation_errors(rule, lefts, rights, u[None], slope[None], max_degree, absorbs)
+            for column, ((value,), (derivative,)) in enumerate(misses):
+                sums[:, column] = np.vecdot(a * derivative, derivative)
+                if absorbs:
+                    sums[:, column] += np.vecdot(c * value, value)
             squares[rule.chunk] = rule.gather(sums) + self._remainders(rule)[:, None]
         return np.sqrt(squares) / self.of_target
 
@@ -152,3 +142,32 @@ class EnergyNorm:
 
     def _end_squares(self, values: Floats) -> Floats:
         return self.robin * np.where(self.robin > 0, values, 0.0) ** 2
+
+
+def interpolation_errors(
+    rule: CompositeRule,
+    lefts: Floats,
+    rights: Floats,
+    u: Floats,
+    slope: Floats,
+    max_degree: int,
+    with_values: bool,
+) -> Iterator[tuple[Floats, Floats]]:
+    """For degrees 1 … max_degree, what the cells' interpolants miss of u and of u′: (functions, pieces, q).
+
+    Each degree overwrites the arrays of the last. Without `with_values`, the first is left at zero.
+    """
+    left, right = (ends[rule.chunk][rule.owners] for ends in (lefts, rights))
+    values, slopes = rule.basis(left, right, max(max_degree, 2))
+    terms = np.array([rule.moments(one, slopes)[rule.owners] for one in slope])
+    terms[..., 1] *= 2
+    widths, miss, slope_miss = (right - left)[:, None], np.zeros_like(u), slope.copy()
+    if with_values:
+        # Of the bubbles only the first has a mean, so the mean of u gives its value at the left end.
+        mean = np.array([rule.integrate(one)[rule.owners, None] for one in u]) / widths
+        miss = u - (mean - terms[..., 1:2] / 2 + terms[..., 2:3] / np.sqrt(6))
+    for k in range(1, max_degree + 1):
+        slope_miss -= terms[..., k, None] * (2 / widths) * slopes[..., k]
+        if with_values:
+            miss -= terms[..., k, None] * values[..., k]
+        yield miss, slope_miss

@@ -4,7 +4,7 @@ import numpy as np
 
 from meshtailor.errors import InputError
 from meshtailor.fem.legendre import hierarchical_between
-from meshtailor.fields import Floats
+from meshtailor.fields import Floats, Ints
 from meshtailor.interval.meshes import cells_holding
 from meshtailor.interval.system import IntervalState, IntervalSystem
 from meshtailor.meshing.mesh import IntervalMesh
@@ -14,12 +14,17 @@ from meshtailor.problem import Output
 OUTSIDE = 1e-10
 
 
-def values_at(nodes: Floats, state: IntervalState, x: Floats) -> Floats:
-    """u at points (n,): (..., n)."""
+def basis_at(nodes: Floats, x: Floats, degree: int) -> tuple[Ints, Floats]:
+    """The cells that hold points (n,), and the values of their functions there: (n, degree + 1)."""
     cell = cells_holding(nodes, x)
     widths = nodes[cell + 1] - nodes[cell]
     second = np.clip((x - nodes[cell]) / widths, 0, 1)
-    basis = hierarchical_between(1 - second, second, state.coefficients.shape[-1] - 1)[0]
+    return cell, hierarchical_between(1 - second, second, degree)[0]
+
+
+def values_at(nodes: Floats, state: IntervalState, x: Floats) -> Floats:
+    """u at points (n,): (..., n)."""
+    cell, basis = basis_at(nodes, x, state.coefficients.shape[-1] - 1)
     return np.vecdot(state.coefficients[..., cell, :], basis)
 
 
@@ -43,17 +48,21 @@ def output_value(output: Output, nodes: Floats, system: IntervalSystem, state: I
     return _flux(output, system, state)
 
 
+def flux_ends(output: Output) -> tuple[bool, ...]:
+    """Whether a flux passes through the left end, and through the right one."""
+    return tuple(
+        output.labels is None or end in output.labels for end in (IntervalMesh.LEFT, IntervalMesh.RIGHT)
+    )
+
+
 def _flux(output: Output, system: IntervalSystem, state: IntervalState) -> Floats:
     """a u′ n, from the residual: far more accurate than the slope."""
     forces = system.apply(state) - system.load
     total = np.zeros(forces.shape[:-2])
-    for label, end, force in zip(
-        (IntervalMesh.LEFT, IntervalMesh.RIGHT),
-        system.ends,
-        (forces[..., 0, 0], forces[..., -1, 1]),
-        strict=True,
+    for counts, end, force in zip(
+        flux_ends(output), system.ends, (forces[..., 0, 0], forces[..., -1, 1]), strict=True
     ):
-        if output.labels is None or label in output.labels:
+        if counts:
             if not np.isfinite(end.flux):
                 raise InputError(f"outputs.{output.name}: the flux is infinite at this singular end")
             total += force + end.flux

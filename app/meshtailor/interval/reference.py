@@ -16,6 +16,7 @@ from meshtailor.interval.distance import EnergyNorm
 from meshtailor.interval.meshes import midpoints
 from meshtailor.interval.quadrature import rules
 from meshtailor.interval.solve import IntervalSolution, solve_interval
+from meshtailor.interval.system import IntervalSystem
 from meshtailor.meshing.mesh import IntervalMesh
 
 #: The reference's own error, as a share of the tolerance.
@@ -56,19 +57,32 @@ def reference_for(data: IntervalData, tolerance: float) -> Reference:
 def _converged(data: IntervalData, accuracy: float) -> tuple[IntervalSolution, int, bool]:
     """A solution whose last terms are small, the solves that it took, and whether it got there."""
     degree = int(np.clip(3 - 1.5 * np.log10(accuracy), 10, 24))
-    nodes, solves = _without_slivers(data.edges, _layer_nodes(data), data), 0
+    nodes, solves = with_layers(data.edges, data, np.empty(0)), 0
     while True:
         solution, solves = solve_interval(IntervalMesh(nodes), degree, data), solves + 1
         allowed, curable = accuracy * EnergyNorm(data, solution).of_target, _remainders(solution)[1]
         resolved = bool(np.linalg.norm(curable) <= allowed)
         if resolved or solves == MAX_SOLVES or len(nodes) > MAX_CELLS:
             return solution, solves, resolved
-        # Far from its goal, a cell is cut in four at once.
-        excess = curable * np.sqrt(np.count_nonzero(curable)) / allowed
-        halves, quarters = midpoints(nodes), np.diff(nodes) / 4
-        far = excess > 2.0**degree / 10
-        cuts = [halves[excess > 1], (halves - quarters)[far], (halves + quarters)[far]]
-        nodes = np.union1d(nodes, np.concatenate(cuts))
+        nodes = cut(nodes, curable * np.sqrt(np.count_nonzero(curable)) / allowed, degree)
+
+
+def cut(nodes: Floats, excess: Floats, degree: int) -> Floats:
+    """Halve the cells whose error is `excess` > 1 times their share. Those far from it are cut in four."""
+    halves, quarters = midpoints(nodes), np.diff(nodes) / 4
+    far = excess > 2.0**degree / 10
+    cuts = [halves[excess > 1], (halves - quarters)[far], (halves + quarters)[far]]
+    return np.union1d(nodes, np.concatenate(cuts))
+
+
+def cuttable(nodes: Floats, data: IntervalData) -> Bools:
+    return ~(_at_poles(nodes, data) | data.too_narrow(nodes))
+
+
+def halved(solution: IntervalSolution) -> IntervalSolution:
+    nodes, data = solution.edges, solution.data
+    finer = np.union1d(nodes, midpoints(nodes)[cuttable(nodes, data)])
+    return solve_interval(IntervalMesh(finer), int(solution.degrees[0]), data)
 
 
 def _coercive(data: IntervalData) -> bool:
@@ -88,9 +102,7 @@ def _confirmed(solution: IntervalSolution, accuracy: float) -> tuple[IntervalSol
     data, degree = solution.data, int(solution.degrees[0])
     changes: list[float] = []
     while True:
-        nodes = solution.edges
-        smooth = ~(_at_poles(nodes, data) | data.too_narrow(nodes))
-        finer = solve_interval(IntervalMesh(np.union1d(nodes, midpoints(nodes)[smooth])), degree, data)
+        nodes, finer = solution.edges, halved(solution)
         changes.append(float(np.linalg.norm(EnergyNorm(data, finer).cell_errors(solution, degree))))
         solution = finer
         settled = changes[-1] <= max(accuracy, 100 * ROUNDING)
@@ -107,11 +119,16 @@ def _sample_points(data: IntervalData) -> Floats:
     return (data.edges[:-1, None] + np.diff(data.edges)[:, None] * np.linspace(0.001, 0.999, 16)).ravel()
 
 
-def _layer_nodes(data: IntervalData) -> Floats:
+def with_layers(nodes: Floats, data: IntervalData, points: Floats) -> Floats:
+    """The nodes, the points, and a grading into every layer, at those points too."""
+    return _without_slivers(nodes, np.append(points, _layer_nodes(data, points)), data)
+
+
+def _layer_nodes(data: IntervalData, points: Floats) -> Floats:
     """Nodes that close in on every place where the equation can form a layer, down to its width."""
     if not (data.has_velocity or data.has_reaction):
         return np.empty(0)
-    stops = np.unique(np.concatenate([data.bounds, data.survey.breaks, _turning_points(data)]))
+    stops = np.unique(np.concatenate([data.bounds, data.survey.breaks, _turning_points(data), points]))
     halvings = 0.5 ** np.arange(1, 2 + int(np.log2(data.length / data.finest(stops).min())))
     parts = [stops]
     for low, high in pairwise(stops):
@@ -144,18 +161,31 @@ def _without_slivers(edges: Floats, extra: Floats, data: IntervalData) -> Floats
     return np.union1d(edges, extra[gaps > 4 * data.finest(extra)])
 
 
+def last_terms(solution: IntervalSolution) -> tuple[Floats, Floats]:
+    """The size of each cell's last terms, zero if they are rounding, and the energy of a unit of them."""
+    system, degree = solution.system, int(solution.degrees[0])
+    terms = np.abs(solution.state.coefficients)
+    a, b, c, _, _ = solution.data.near(midpoints(solution.edges))
+    last = np.hypot(terms[:, -2], terms[:, -1])
+    # Wiggles that are cheap in the energy norm may stand for a missed layer of their height.
+    weights = _last_energies(system, degree) + np.abs(b) + np.sqrt(a * np.abs(c))
+    return np.where(last > ROUNDING * degree * terms.max(axis=1), last, 0.0), weights
+
+
+def _last_energies(system: IntervalSystem, degree: int) -> Floats:
+    return system.stiffness[:, degree, degree] + np.abs(system.mass[:, degree, degree])
+
+
 def _remainders(solution: IntervalSolution) -> tuple[Floats, Floats]:
     """The error of each cell, and the part of it that cutting the cell would remove."""
     data, nodes, degree = solution.data, solution.edges, int(solution.degrees[0])
     terms = np.abs(solution.state.coefficients)
-    a, b, c, _, _ = data.near(midpoints(nodes))
-    energies = solution.system.stiffness[:, degree, degree] + np.abs(solution.system.mass[:, degree, degree])
+    energies = _last_energies(solution.system, degree)
     last = np.linalg.norm(terms[:, -2:], axis=1)
     remainders = last * np.sqrt(energies)
-    # Wiggles that are cheap in the energy norm may stand for a missed layer of their height.
-    layers = last * np.sqrt(energies + np.abs(b) + np.sqrt(a * np.abs(c)))
+    layers = last * np.sqrt(last_terms(solution)[1])
     significant = last > ROUNDING * degree * terms.max()
-    narrow, singular = data.too_narrow(nodes), _at_poles(nodes, data)
+    singular = _at_poles(nodes, data)
 
     # At a singular point of strength s, the squares of the terms fall like k^(−4s − 1).
     middle, end = degree // 2 - 0.5, degree - 0.5
@@ -164,7 +194,7 @@ def _remainders(solution: IntervalSolution) -> tuple[Floats, Floats]:
     remainders = np.where(significant, layers, remainders)
     extrapolated = SAFETY * terms[singular, degree] * np.sqrt(energies[singular] * end / (4 * strengths))
     remainders[singular] = np.maximum(remainders[singular], extrapolated)
-    return remainders, np.where(significant & ~narrow & ~singular, remainders, 0.0)
+    return remainders, np.where(significant & cuttable(nodes, data), remainders, 0.0)
 
 
 def _noise(solution: IntervalSolution) -> float:

@@ -82,13 +82,13 @@ class IntervalSystem:
 
     def apply(self, state: IntervalState) -> Floats:
         """The bilinear form of each cell, for each test function."""
-        return _times(self.transport, state.slopes) + _times(self.mass, state.coefficients)
+        return times(self.transport, state.slopes) + times(self.mass, state.coefficients)
 
     def energy(self, state: IntervalState) -> Floats:
         """a(u, u), the Robin term included: (...)."""
         slopes, u = state.slopes, state.coefficients
-        cells = slopes * _times(self.stiffness, slopes) + u * (
-            _times(self.advection, slopes) + _times(self.mass, u)
+        cells = slopes * times(self.stiffness, slopes) + u * (
+            times(self.advection, slopes) + times(self.mass, u)
         )
         left, right = self.ends
         return cells.sum(axis=(-2, -1)) + left.robin * u[..., 0, 0] ** 2 + right.robin * u[..., -1, 1] ** 2
@@ -112,7 +112,7 @@ class IntervalSystem:
     def backward_error(self, state: IntervalState, load: Floats) -> Floats:
         """The largest residual of an equation, as a share of the terms in it: (...)."""
         residual = self.residual(state, load)
-        terms = np.abs(load) + _times(np.abs(self.transport) + np.abs(self.mass), np.abs(state.coefficients))
+        terms = np.abs(load) + times(np.abs(self.transport) + np.abs(self.mass), np.abs(state.coefficients))
         terms = np.broadcast_to(terms.max(axis=-1, keepdims=True), terms.shape) + 1e-250
         for end, at in zip(self.ends, ((..., 0, 0), (..., -1, 1)), strict=True):
             terms[at] += abs(end.load) + (abs(end.flux) if end.value is None else np.inf)
@@ -121,7 +121,7 @@ class IntervalSystem:
         return (np.abs(residual) / terms).max(axis=(-2, -1))
 
 
-def _times(matrices: Floats, vectors: Floats) -> Floats:
+def times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
@@ -173,11 +173,11 @@ class IntervalFactors:
             self.inverse = np.full_like(bubbles, np.nan)
         self.coupling = matrix[..., :2, 2:]
         self.by_level, self.by_increment = (
-            _times(self.inverse, column[..., 2:]) for column in (row_sums, matrix[..., 1])
+            times(self.inverse, column[..., 2:]) for column in (row_sums, matrix[..., 1])
         )
-        leaks = row_sums[..., :2] - _times(self.coupling, self.by_level)
-        forward = _times(self.coupling, self.by_increment)[..., 0] - matrix[..., 0, 1]
-        backward = _times(self.coupling, _times(self.inverse, matrix[..., 2:, 0]))[..., 1] - matrix[..., 1, 0]
+        leaks = row_sums[..., :2] - times(self.coupling, self.by_level)
+        forward = times(self.coupling, self.by_increment)[..., 0] - matrix[..., 0, 1]
+        backward = times(self.coupling, times(self.inverse, matrix[..., 2:, 0]))[..., 1] - matrix[..., 1, 0]
 
         # `conductance` is that of everything left of the node, as the node sees it.
         conductance = system.ends[0].robin + 0 * forward[..., 0]
@@ -194,8 +194,8 @@ class IntervalFactors:
 
     def solve(self, residual: Floats) -> tuple[IntervalState, Floats]:
         """The correction that is zero at held ends, and the force left over at the last node."""
-        bubbles = _times(self.inverse, residual[..., 2:])
-        loads = residual[..., :2] - _times(self.coupling, bubbles)
+        bubbles = times(self.inverse, residual[..., 2:])
+        loads = residual[..., :2] - times(self.coupling, bubbles)
         force, forces = 0 * loads[..., 0, 0], []
         for (_, _, _, passed), (near, far) in zip(
             self.steps, _by_cell(loads[..., 0], loads[..., 1]), strict=True
