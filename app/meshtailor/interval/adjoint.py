@@ -14,15 +14,16 @@ from meshtailor.problem import Output
 
 #: What rounding does to a sum, as a share of its terms. An output that is zero must be able to get below it.
 SUM_ROUNDING = 1e-14
+#: An output that has decayed to this share of its natural size is zero. Further on, its digits underflow.
+DECAYED = 1e-60
 
 
 def adjoint_of(solution: IntervalSolution, output: Output) -> IntervalSolution:
     """On the solution's mesh. That of a flux has no load, and is 1 at the end, if this is held."""
     system = solution.system
-    chosen = flux_ends(output) if output.kind in ("flux", "reaction") else (False, False)
     left, right = (
         replace(end, value=None if end.value is None else float(counts), load=0.0, flux=0.0)
-        for end, counts in zip(system.ends, chosen, strict=True)
+        for end, counts in zip(system.ends, flux_ends(output), strict=True)
     )
     # ∫ b v′z does not vanish for a constant z, so it goes with the terms that act on values.
     transposed = replace(
@@ -76,4 +77,15 @@ def output_noise(solution: IntervalSolution, adjoint: IntervalSolution, output: 
     )
     for end, u, z in zip(data.ends, solution.end_values, adjoint.end_values, strict=True):
         terms += (abs(end.load) + abs(end.robin * u)) * abs(z)
-    return float(total + SUM_ROUNDING * terms)
+    return float(total + SUM_ROUNDING * terms + DECAYED * natural_size(solution, adjoint, output))
+
+
+def natural_size(solution: IntervalSolution, adjoint: IntervalSolution, output: Output) -> float:
+    """About how large the output would be if u had its mean size everywhere, and nothing cancelled."""
+    system = solution.system
+    mean = np.average(np.abs(solution.state.coefficients).max(axis=1), weights=system.widths)
+    flux = mean / (1 / system.stiffness[:, 1, 1]).sum()
+    if output.kind == "energy":
+        return float(mean * flux)
+    by_loads = np.abs(system.load * adjoint.state.coefficients).sum()
+    return float(by_loads + mean * np.abs(adjoint.system.load).sum() + flux * any(flux_ends(output)))

@@ -76,6 +76,8 @@ class IntervalData:
         self.factor: Field | None = None
         self.has_velocity, self.has_reaction = (self._present(row) for row in (1, 2))
         self.ends = (self._end(problem, IntervalMesh.LEFT, 1), self._end(problem, IntervalMesh.RIGHT, -1))
+        #: Why the solution's energy is infinite, if it is.
+        self.infinite_energy: str | None = None
         for core in self.survey.cores:
             self._check_admissible(core)
 
@@ -174,7 +176,7 @@ class IntervalData:
         return End(None, robin, load, flux)
 
     def _check_admissible(self, core: Core) -> None:
-        """Refuse data for which no solution has finite energy."""
+        """Refuse data for which there is no bounded solution, and note those of infinite energy."""
         order = self._spread(core.law.order - ORDER_MARGIN)
         end = self.ends[core.side < 0] if core.point in self.bounds else None
         held = end is not None and end.value is not None
@@ -182,11 +184,15 @@ class IntervalData:
         if order.a >= 1 - 2 * ORDER_MARGIN and (end is None or held or end.robin or end.load):
             raise InputError(f"{NAMES[0]} vanishes so fast at {at} that no flux can pass")
         if order.f <= ((order.a - 3) / 2 if held else -1):
-            raise InputError(
+            self.infinite_energy = (
                 f"{NAMES[3]} grows like distance^{order.f:.3g} at {at}, too fast for finite energy"
             )
+            if not held or order.f <= order.a - 2 + 2 * ORDER_MARGIN:
+                raise InputError(self.infinite_energy)
         if order.flux < -2 * ORDER_MARGIN and 2 * order.flux - order.a <= -1:
-            raise InputError(f"diffusion.exact has infinite energy at {at}")
+            self.infinite_energy = f"diffusion.exact has infinite energy at {at}"
+            if order.flux <= np.maximum(order.a, 0) - 1 + 2 * ORDER_MARGIN:
+                raise InputError(self.infinite_energy)
         for name, power in ((NAMES[1], order.b), (NAMES[2], order.c)):
             if power <= -1 and end is None:
                 raise InputError(f"{name} grows like distance^{power:.3g} at {at}, and cannot be integrated")

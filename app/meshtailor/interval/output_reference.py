@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshtailor.fields import Floats
-from meshtailor.interval.adjoint import adjoint_of, output_noise
+from meshtailor.interval.adjoint import DECAYED, adjoint_of, natural_size, output_noise
 from meshtailor.interval.distance import interpolation_errors
 from meshtailor.interval.outputs import output_value
 from meshtailor.interval.quadrature import rules
@@ -33,6 +33,8 @@ from meshtailor.problem import Output
 WIDENING = 16.0
 #: An output has no finite value if its changes fall by less than this. u = x^0.01 gives 0.973.
 DIVERGENT = 0.98
+#: Noise above this share of an output's natural size makes it unknown, as at a resonance, and not zero.
+LARGEST_ZERO = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class OutputReference:
     values: Floats
     #: How far each value may be from the true one; infinite if there is none.
     uncertainties: Floats
-    #: The part of that which is rounding and uncertain data.
+    #: The size below which a value is zero.
     noise: Floats
     solves: int
     #: False if it ran out of cells or solves before it reached its accuracy.
@@ -97,6 +99,8 @@ def output_reference(start: IntervalSolution, outputs: Sequence[Output], accurac
     change = np.where(resolved and settled, changes[-1], 3 * np.max(changes[-2:], axis=0))
     uncertainties = change + noise + _left_at_poles(solution, outputs, noise)
     solves += len(changes) - 1 + 2 * bool(len(start.data.poles))
+    sizes = np.array([natural_size(solution, z, output) for z, output in zip(adjoints, outputs, strict=True)])
+    noise = np.minimum(noise, LARGEST_ZERO * sizes)
     return OutputReference(outputs, solution, adjoints, values, uncertainties, noise, solves, resolved)
 
 
@@ -121,7 +125,8 @@ def _converged(
             errors = weights * last * (last_terms(adjoint)[0] + last * (output.kind == "energy"))
             # An output that is zero is the sum of terms of this size.
             terms = np.abs(solution.system.apply(solution.state) * adjoint.state.coefficients).max()
-            allowed = accuracy * abs(value) + ROUNDING * terms + np.finfo(float).tiny
+            floor = ROUNDING * terms + DECAYED * natural_size(solution, adjoint, output)
+            allowed = accuracy * abs(value) + floor + np.finfo(float).tiny
             with np.errstate(over="ignore"):
                 excess = np.maximum(excess, errors * cuttable(nodes, data) / allowed)
         if excess.sum() <= 1 or solves == MAX_SOLVES or len(nodes) > MAX_CELLS:

@@ -49,7 +49,9 @@ def output_value(output: Output, nodes: Floats, system: IntervalSystem, state: I
 
 
 def flux_ends(output: Output) -> tuple[bool, ...]:
-    """Whether a flux passes through the left end, and through the right one."""
+    """Whether the output is a flux through the left end, and through the right one."""
+    if output.kind not in ("flux", "reaction"):
+        return False, False
     return tuple(
         output.labels is None or end in output.labels for end in (IntervalMesh.LEFT, IntervalMesh.RIGHT)
     )

@@ -80,6 +80,9 @@ class IntervalSolution:
         return {out.name: float(output_value(out, self.edges, self.system, self.state)) for out in outputs}
 
     def errors(self, exact: Exact) -> dict[str, float]:
+        if self.data.infinite_energy:
+            warn(f"{self.data.infinite_energy}, so there is no true error in the norm")
+            return {}
         target = exact_target(exact.solution, self.data)
         if target.uncertainty > MOST_UNCERTAIN:
             warn("floating point cannot resolve diffusion.exact, so the true error is not known")
@@ -142,12 +145,16 @@ def solve_interval(
     return IntervalSolution(mesh, data, system, solved.state, solved.rounding)
 
 
-def prepare(mesh: IntervalMesh, problem: Diffusion, hints: Sequence[float] = ()) -> IntervalData:
+def prepare(
+    mesh: IntervalMesh, problem: Diffusion, hints: Sequence[float] = (), finite_energy: bool = True
+) -> IntervalData:
     """The problem's data on the mesh's interval. A load that no end can take up must balance.
 
-    Narrow features of the data are looked for around `hints`.
+    Narrow features of the data are looked for around `hints`. Outputs do not need `finite_energy`.
     """
     data = IntervalData(problem, (float(mesh.nodes[0]), float(mesh.nodes[-1])), hints)
+    if finite_energy and data.infinite_energy:
+        raise InputError(f"{data.infinite_energy}; outputs can still be found with adapt.goal = 'outputs'")
     if not data.floating:
         return data
     # With a velocity, the equations balance only as well as the mesh resolves them.

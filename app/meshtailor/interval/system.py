@@ -19,6 +19,8 @@ from meshtailor.interval.quadrature import CompositeRule, rules
 #: Passes of solving for the residual, the first included. They end once a correction is below
 #: the share SETTLED of the solution.
 MOST_PASSES, SETTLED = 8, 1e-11
+#: Below these shares of the lifting, a value has lost some of its digits to cancellation, and all of them.
+CANCELLED, LOST = 1e-3, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +233,8 @@ def solve_system(system: IntervalSystem, floating: bool) -> SolveResult:
     """Solve by elimination and iterative refinement. A `floating` solution gets zero mean."""
     with np.errstate(all="ignore"):  # a singular system shows in the backward error
         factors = IntervalFactors(system, floating)
-        state, load, integrals = _lifting(system), system.load, system.integrals
+        state = lifting = _lifting(system)
+        load, integrals = system.load, system.integrals
         sink = np.zeros(system.transport.shape[:-3])
         if floating:
             uniform, uniform_force = factors.solve(np.broadcast_to(integrals, state.coefficients.shape))
@@ -241,7 +244,7 @@ def solve_system(system: IntervalSystem, floating: bool) -> SolveResult:
                 correction = correction.plus(uniform, -force / uniform_force)
                 sink = sink + force / uniform_force
                 load = system.load - sink[..., None, None] * integrals
-            state = state.plus(correction)
+            state = state.plus(correction) if done else _without_cancellation(lifting, correction)
             if done and np.all(correction.size <= SETTLED * state.size):
                 break
         if floating:
@@ -260,3 +263,17 @@ def _lifting(system: IntervalSystem) -> IntervalState:
     coefficients = np.zeros(system.transport.shape[:-1])
     coefficients[..., 0], coefficients[..., 1] = u[:-1], u[1:]
     return IntervalState(coefficients, coefficients[..., 1] - coefficients[..., 0])
+
+
+def _without_cancellation(lifting: IntervalState, correction: IntervalState) -> IntervalState:
+    """Their sum, prepared so that the next pass finds all digits of values far below the lifting.
+
+    The residual does not show where increments and values disagree, so there the increments give way.
+    """
+    state = lifting.plus(correction)
+    u = state.coefficients
+    shares = np.abs(u[..., :2]) / lifting.size[..., None, None]
+    u[..., 2:][(shares < LOST).all(axis=-1)] = 0.0
+    u[..., :2][(shares < LOST) & (correction.coefficients[..., :2] != 0)] = 0.0  # held values stay
+    cancelled = (shares < CANCELLED).any(axis=-1)
+    return IntervalState(u, np.where(cancelled, u[..., 1] - u[..., 0], state.increments))

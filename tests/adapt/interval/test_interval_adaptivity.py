@@ -143,7 +143,7 @@ def test_a_polynomial_gets_one_cell_of_its_degree():
     [
         *[(FRONT.format(50), 1e-9, {"method": method, "max_dofs": 30}, "30 unknowns") for method in METHODS],
         (FRONT.format(50), 1e-9, {"method": "p", "max_degree": 6}, "degree 6"),
-        (FRONT.format(50), 1e-9, {"method": "hp-feedback", "steps": 2}, "2 steps"),
+        (FRONT.format(50), 1e-9, {"method": "hp-feedback", "steps": 2}, "adapt.steps = 2"),
         ("max(x - 0.3, 0)^0.6", 1e-4, {}, "floating point allows no smaller cell at x = 0.3"),
         ("sin(x)", 1e-17, {}, "floating point"),
         ("1e8 + sin(x)", 1e-11, {}, "floating point"),

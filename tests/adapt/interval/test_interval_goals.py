@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from meshtailor.adapt.interval.goals import output_errors
+from meshtailor.errors import MeshtailorWarning
 from meshtailor.interval.meshes import uniform_mesh
 from meshtailor.interval.solve import solve_interval
 from meshtailor.problem import Output
-from support_interval import ENERGY, LEFT, RIGHT, problem_of
+from support_interval import ENERGY, LEFT, RIGHT, adapted, problem_of
 
 POINT, INTEGRAL = Output("point", "point", at=(0.37,)), Output("integral", "integral")
 IN, OUT = Output("in", "flux", labels=LEFT), Output("out", "flux", labels=RIGHT)
@@ -76,3 +77,51 @@ def test_an_output_with_no_finite_value_has_an_infinite_error():
     errors = estimated(problem_of(a="x^2", f=1, left=None)[0], outputs)
     assert errors["end"].error == np.inf
     assert abs(errors["integral"].value - 1) <= errors["integral"].error < 0.1
+
+
+def reached(problem, known, tolerance, method="hp", **settings):
+    """The outcome, after a check that each output is within the tolerance and within its stated error."""
+    outcome, _ = adapted((problem, None), tolerance, method, goals=tuple(known), **settings)
+    assert outcome.limit is None
+    assert outcome.estimated_error <= tolerance
+    for output, value in known.items():
+        stated = outcome.output_errors[output.name]
+        assert abs(stated.value - value) <= stated.error <= (tolerance * abs(value) or 1e-13)
+    return outcome
+
+
+@pytest.mark.parametrize(("name", "unknowns"), [("tiny", 80), ("resonance", 40), ("oscillating", 130)])
+def test_hp_meets_a_tolerance_on_the_outputs(name, unknowns):
+    (problem, _), known = KNOWN[name]
+    assert reached(problem, known, 1e-6).solution.dofs <= unknowns
+
+
+@pytest.mark.parametrize("method", ["hp", "hp-design", "hp-feedback", "h", "p"])
+def test_every_method_finds_outputs_where_the_energy_is_infinite(method):
+    # u = x^0.3
+    reached(problem_of(f="0.21*x^-1.7", right=1)[0], {POINT: 0.37**0.3, INTEGRAL: 1 / 1.3}, 1e-3, method)
+
+
+def test_an_infinite_goal_is_named_and_the_others_are_met():
+    with pytest.warns(MeshtailorWarning, match="no true error"):
+        outcome, _ = adapted(problem_of("x^0.4", c=1), 1e-5, goals=(POINT, ENERGY))
+    assert "outputs.energy has no finite value" in outcome.limit
+    assert outcome.output_errors["point"].value == pytest.approx(0.37**0.4, rel=1e-5)
+
+
+def test_goals_that_are_zero_or_underflow_are_met():
+    reached(problem_of("(x - 0.37)*exp(x)", a="1 + x", c=3)[0], {POINT: 0}, 1e-3)
+    reached(problem_of(c=1e6, left=1, right=0)[0], {POINT: 0}, 1e-3)
+    reached(problem_of(a="1 + x", left=3, right=3)[0], {POINT: 3, ENERGY: 0, IN: 0}, 1e-3)
+
+
+def test_an_absolute_tolerance_spares_the_digits_of_a_small_output():
+    case, settings = KNOWN["tiny"][0], {"goals": (POINT,), "absolute_tolerance": 1e-6}
+    outcome, _ = adapted(case, 1e-6, **settings)
+    assert outcome.limit is None
+    assert 1e-12 < outcome.output_errors["point"].error <= 1e-6
+
+
+def test_an_output_at_a_resonance_is_not_taken_for_zero():
+    outcome, _ = adapted(problem_of(c="-pi^2", f=1), 1e-2, goals=(POINT,))
+    assert outcome.limit is not None

@@ -48,6 +48,14 @@ def test_each_sample_meets_the_tolerance_on_its_own_mesh():
     assert np.all((excess > 0) & (excess <= 1e-4**2))
 
 
+def test_each_sample_meets_a_tolerance_on_its_outputs():
+    settings = Refinement(tolerance=1e-6, goals=tuple(OUTPUTS))
+    batch = IntervalSamples(MESH, problem_of(left=0, right=1)[0], OUTPUTS, settings).solve(Waves(1, 9), False)
+    # u = x + (1 − cos 2πkx) / (4πk)
+    known = [[1, 1, 0.41 + (1 - np.cos(0.82 * np.pi * k)) / (4 * np.pi * k)] for k in (1, 9)]
+    assert_allclose(batch.outputs, known, rtol=1e-6)
+
+
 def test_a_sample_that_misses_its_tolerance_fails_with_the_reason():
     settings = Refinement(tolerance=1e-4, max_dofs=30)
     batch = IntervalSamples(MESH, problem_of(left=0, right=1)[0], [ENERGY], settings).solve(Waves(9, 1), True)

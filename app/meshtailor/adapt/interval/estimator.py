@@ -1,5 +1,6 @@
 """What steers a run on an interval: the errors, the singular points, and the limits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from meshtailor.interval.irregular import MILD_WIDTH
 from meshtailor.interval.meshes import apart, cells_holding
 from meshtailor.interval.reference import ACCURACY, Reference, reference_for
 from meshtailor.interval.solve import IntervalSolution, count_dofs
+from meshtailor.solution import OutputError
 
 #: The highest degree, unless the case sets one.
 MAX_DEGREE = 32
@@ -27,6 +29,8 @@ OPEN_TOLERANCE = 1e-11
 #: Strengths are measured with this degree, at which a smooth function has the strength 3.5.
 PROBING_DEGREE, SMOOTH_STRENGTH, LEAST_STRENGTH = 3, 3.2, 0.003
 
+ROUNDING_LIMIT = "floating point limits the accuracy of the data and of the solve"
+
 type Plan = tuple[Floats, Ints]
 
 
@@ -35,8 +39,13 @@ class IntervalStep:
     """A solution with its relative errors."""
 
     solution: IntervalSolution
+    #: Each cell's share of `distance`; their squares sum to its square.
     cell_errors: Floats
+    #: What the tolerance limits.
     error: float
+    #: The same in the measure that designs use. They differ only if the goals are outputs.
+    distance: float
+    output_errors: Mapping[str, OutputError] | None = None
 
     @property
     def nodes(self) -> Floats:
@@ -49,6 +58,9 @@ class IntervalStep:
 
 class IntervalEstimator:
     """Measures against the reference solution or, if the case asks for it, against the exact one."""
+
+    #: The factor by which two quadrature rules may differ in `errors_by_degree`.
+    quadrature_spread = 1.001
 
     def __init__(self, data: IntervalData, settings: Refinement, first_degree: int) -> None:
         self.data, self.settings = data, settings
@@ -78,14 +90,43 @@ class IntervalEstimator:
         )
         self.stops = np.union1d(self.breaks, data.bounds)
 
+    @property
+    def first_nodes(self) -> Floats:
+        """The points that the first mesh gains. Feedback finds singular ones itself, as in its paper."""
+        known = np.union1d(self.data.survey.jumps, self.given_points)
+        return known if self.settings.method == "hp-feedback" else self.breaks
+
     def measure(self, solution: IntervalSolution) -> IntervalStep:
         errors = self.energy_norm.cell_errors(solution, int(solution.degrees.max()))
         distance = float(np.linalg.norm(errors))
         error = distance if self.reference is None else MARGIN * distance + self.noise
-        return IntervalStep(solution, errors * (error / distance if distance else 1.0), error)
+        return IntervalStep(solution, errors * (error / distance if distance else 1.0), error, error)
+
+    def limit_at(self, step: IntervalStep) -> str | None:
+        """What keeps every mesh from doing better than this step, if anything does."""
+        return ROUNDING_LIMIT if step.error <= self.noise + 1.1 * self.least_goal else None
+
+    @property
+    def resolved(self) -> bool:
+        return self.reference is None or self.reference.resolved
+
+    @property
+    def effort(self) -> dict[str, int] | None:
+        """The solves and the unknowns of the reference."""
+        if self.reference is None:
+            return None
+        return {"solves": self.reference.solves, "dofs": self.reference.solution.dofs}
+
+    @property
+    def finest_solution(self) -> IntervalSolution | None:
+        return None if self.reference is None else self.reference.solution
+
+    def errors_between(self, lefts: Floats, rights: Floats, max_degree: int) -> Floats:
+        """What cells, which may overlap, would achieve with degrees 1 … max_degree: (cells, max_degree)."""
+        return self.energy_norm.errors_by_degree(lefts, rights, max_degree)
 
     def errors_by_degree(self, nodes: Floats, max_degree: int) -> Floats:
-        return self.energy_norm.errors_by_degree(nodes[:-1], nodes[1:], max_degree)
+        return self.errors_between(nodes[:-1], nodes[1:], max_degree)
 
     def goal_for(self, tolerance: float) -> float:
         """The distance to aim at, for an estimate within the tolerance or as near to it as noise allows."""

@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.adapt.interval.estimator import IntervalEstimator, IntervalStep, Plan, hints_of
+from meshtailor.adapt.interval.estimator import (
+    ROUNDING_LIMIT,
+    IntervalEstimator,
+    IntervalStep,
+    Plan,
+    hints_of,
+)
+from meshtailor.adapt.interval.goals import estimator_for
 from meshtailor.adapt.interval.methods import interpolation_error, method_for
 from meshtailor.adapt.interval.refine import stuck_cells
 from meshtailor.adapt.loop import AdaptiveLoop, OnStep
@@ -25,9 +32,9 @@ def adapt_interval(
     mesh: IntervalMesh, problem: Diffusion, refinement: Refinement, on_step: OnStep | None = None
 ) -> Outcome:
     """Refine until the error is within the tolerance or a limit is hit, and return the best solution."""
-    data = prepare(mesh, problem, hints_of(refinement))
+    data = prepare(mesh, problem, hints_of(refinement), finite_energy=not refinement.goals)
     try:
-        estimator = IntervalEstimator(data, refinement, problem.degree)
+        estimator = estimator_for(data, refinement, problem.degree)
     except SolveError as error:
         if refinement.tolerance is None:
             raise
@@ -50,18 +57,14 @@ class IntervalLoop(AdaptiveLoop[IntervalStep]):
         self.most_steps = MAX_FEEDBACK_STEPS if self.settings.method == "hp-feedback" else MAX_STEPS
 
     def first(self) -> IntervalStep:
-        # Feedback is left to find singular points by bisection, as in its paper.
-        estimator, nodes = self._estimator, self._mesh.nodes
-        known = np.union1d(estimator.data.survey.jumps, estimator.given_points)
-        points = known if self.settings.method == "hp-feedback" else estimator.breaks
+        nodes, points = self._mesh.nodes, self._estimator.first_nodes
         return self._solve(with_nodes(nodes, np.full(len(nodes) - 1, self._degree), points))
 
     def following(self, step: IntervalStep) -> IntervalStep | str:
         estimator, method, number = self._estimator, self._method, len(self.history)
-        rounding = "floating point limits the accuracy of the data and of the solve"
-        if step.error <= estimator.noise + 1.1 * estimator.least_goal:
-            return rounding
-        if estimator.reference is not None and not estimator.reference.resolved and number > 1:
+        if estimator.resolved and (limit := estimator.limit_at(step)):
+            return limit
+        if not estimator.resolved and number > 1:
             return "the solution varies too fast for the limit on the unknowns of the error estimate"
         if (
             estimator.reference is None
@@ -73,7 +76,7 @@ class IntervalLoop(AdaptiveLoop[IntervalStep]):
         if plan is not None and plan[1].sum() <= estimator.max_degree_sum:
             return self._solve(plan)
         stuck = stuck_cells(estimator, step.nodes, step.degrees, method.gamma)
-        if plan is None and np.linalg.norm(step.cell_errors[stuck]) > step.error / 2:
+        if plan is None and np.linalg.norm(step.cell_errors[stuck]) > step.distance / 2:
             if method.gamma > 1:
                 return f"the limit of degree {estimator.max_degree} was hit (adapt.max_degree)"
             at = step.nodes[np.argmax(step.cell_errors * stuck)]
@@ -83,7 +86,7 @@ class IntervalLoop(AdaptiveLoop[IntervalStep]):
             or step.degrees.sum() + 2 * step.degrees.max() + 2 > 0.8 * estimator.max_degree_sum
         ):
             return f"the limit of {self.settings.max_dofs} unknowns was hit (adapt.max_dofs)"
-        return rounding
+        return ROUNDING_LIMIT
 
     def entry(self, step: IntervalStep) -> dict[str, Any]:
         return {"min_size": float(np.diff(step.nodes).min()), "estimated_error": step.error}
@@ -96,12 +99,27 @@ class IntervalLoop(AdaptiveLoop[IntervalStep]):
             "singular_exponents": [round(exponent_of(s, 1), 3) for s in strongest.values()]
         }
         solves, points = len(self.history), np.array(list(strongest)).reshape(-1, 1)
-        if (reference := self._estimator.reference) is not None:
-            solves += reference.solves
-            details["reference"] = {"solves": reference.solves, "dofs": reference.solution.dofs}
-        return Outcome(
-            best.solution, self.history, solves, limit, best.error, best.cell_errors, points, details=details
+        if effort := self._estimator.effort:
+            solves += effort["solves"]
+            details["reference"] = effort
+        shares = best.cell_errors * (
+            best.error / best.distance if best.distance and best.error < np.inf else 1.0
         )
+        return Outcome(
+            best.solution,
+            self.history,
+            solves,
+            limit,
+            best.error,
+            shares,
+            points,
+            details=details,
+            output_errors=best.output_errors,
+        )
+
+    def _rank(self, step: IntervalStep) -> tuple[bool, float]:
+        """Relative errors of outputs level off once they pass 1, and distances do not."""
+        return super()._rank(step)[0], step.distance
 
     def _solve(self, plan: Plan) -> IntervalStep:
         return self._estimator.measure(solve_interval(IntervalMesh(plan[0]), plan[1], self._estimator.data))

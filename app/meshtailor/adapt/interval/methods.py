@@ -19,8 +19,8 @@ DESIGN_STEPS = 4
 STEP_GAINS = {"h": 2.0, "p": 4.0, "hp": 10.0, "hp-design": 10.0}
 #: `hp` approaches a tolerance that is further away than this factor in two stages.
 ONE_STAGE = 30.0
-#: The designs that `hp` tries before it falls back on the reference's mesh.
-MOST_DESIGNS = 5
+#: The designs that `hp` tries before it falls back on the reference's mesh: for the norm, and for outputs.
+MOST_DESIGNS, MOST_GOAL_DESIGNS = 5, 9
 
 
 class IntervalMethod(Protocol):
@@ -40,7 +40,7 @@ def method_for(estimator: IntervalEstimator, staged: bool) -> IntervalMethod:
 
 
 def _aim(estimator: IntervalEstimator, step: IntervalStep) -> float:
-    return estimator.settings.tolerance or step.error / STEP_GAINS[estimator.settings.method]
+    return estimator.settings.tolerance or step.distance / STEP_GAINS[estimator.settings.method]
 
 
 def interpolation_error(estimator: IntervalEstimator, step: IntervalStep) -> float:
@@ -54,32 +54,37 @@ class OptimalPartition:
     def __init__(self, estimator: IntervalEstimator, staged: bool) -> None:
         self.estimator, self.staged, self.gamma = estimator, staged, estimator.settings.gamma
         self.goal: float | None = None
+        self.most_designs = MOST_GOAL_DESIGNS if estimator.settings.goals else MOST_DESIGNS
 
     def next_plan(self, step: IntervalStep, number: int) -> Plan | None:
         estimator, tolerance = self.estimator, _aim(self.estimator, step)
-        error, steps = min(step.error, 1.0), estimator.settings.steps
+        error, steps = min(step.distance, 1.0), estimator.settings.steps
         if self.staged and number == 1 and steps != 1 and error > ONE_STAGE * tolerance:
             return optimal_mesh(estimator, estimator.goal_for(np.sqrt(error * tolerance)), polish=False)
         if self.goal is None or estimator.settings.tolerance is None:
             self.goal = estimator.goal_for(tolerance)
-        elif self.goal <= estimator.least_goal or interpolation_error(estimator, step) > 1.001 * self.goal:
-            return None  # a limit kept the last design from its goal
-        elif number > MOST_DESIGNS and (plan := self._last_resort()):
-            self.goal = 0.0
+        elif (
+            self.goal <= estimator.least_goal
+            or interpolation_error(estimator, step) > estimator.quadrature_spread * self.goal
+        ):
+            # A limit kept the last design from its goal. A tiny output may be beyond all designs.
+            return self._last_resort() if estimator.settings.goals and self.goal else None
+        elif number > self.most_designs and (plan := self._last_resort()):
             return plan
         else:
-            factor = float(np.clip(0.8 * tolerance / step.error, 0.03, 0.8))
+            factor = float(np.clip(0.8 * tolerance / step.distance, 0.03, 0.8))
             self.goal = max(factor * self.goal, estimator.least_goal)
         return optimal_mesh(estimator, self.goal, polish=True)
 
     def _last_resort(self) -> Plan | None:
         """The mesh of the reference, for an equation that multiplies small local errors beyond any aim."""
-        estimator, solution = self.estimator, self.estimator.reference and self.estimator.reference.solution
+        estimator, solution = self.estimator, self.estimator.finest_solution
         if (
             solution
             and solution.degrees.max() <= estimator.max_degree
             and solution.dofs <= estimator.settings.max_dofs
         ):
+            self.goal = 0.0
             return solution.edges, solution.degrees
         return None
 
@@ -103,7 +108,7 @@ class StagedDesign:
             return design_step(estimator, step, tolerance)
         goal, now = estimator.goal_for(tolerance), interpolation_error(estimator, step)
         # Pollution falls faster than the errors that cause it, so one step does not chase all of it.
-        goal = max(0.98 * goal * now / step.error, min(goal, now) / 10, estimator.least_goal)
+        goal = max(0.98 * goal * now / step.distance, min(goal, now) / 10, estimator.least_goal)
         nodes, degrees = refine_until(estimator, step.nodes, step.degrees, goal, self.gamma)
         return None if degrees.sum() == step.degrees.sum() else (nodes, degrees)
 
@@ -142,10 +147,10 @@ class IntervalFeedback:
 
     def _indicators(self, step: IntervalStep, stuck: Bools) -> tuple[Floats, Floats]:
         """e(I, p) and R."""
-        if self.estimator.settings.indicator == "paper":
+        if self.estimator.settings.indicator == "paper" and not self.estimator.settings.goals:
             errors, next_errors = paper_indicators(step)
             # Where it sees next to nothing of the error, the run would never end.
-            if np.linalg.norm(errors[~stuck]) > 1e-3 * step.error * self.estimator.energy_norm.of_target:
+            if np.linalg.norm(errors[~stuck]) > 1e-3 * step.distance * self.estimator.energy_norm.of_target:
                 return errors, feedback.error_ratios(errors, next_errors)
         ratios = feedback.error_ratios(*self.estimator.current_and_next(step.nodes, step.degrees))
         return self.estimator.own_errors(step), ratios

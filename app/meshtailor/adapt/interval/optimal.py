@@ -61,7 +61,7 @@ def _first_candidates(estimator: IntervalEstimator, goal: float, max_degree: int
             break
         nodes = np.union1d(nodes, midpoints(nodes)[split])
         errors, new = np.repeat(errors, 1 + split), np.repeat(split, 1 + split)
-        errors[new] = estimator.energy_norm.errors_by_degree(nodes[:-1][new], nodes[1:][new], degree)[:, -1]
+        errors[new] = estimator.errors_between(nodes[:-1][new], nodes[1:][new], degree)[:, -1]
     return nodes, aim
 
 
@@ -90,9 +90,7 @@ def _cell_table(estimator: IntervalEstimator, candidates: Floats, max_degree: in
     )
     valid[valid] = (np.abs(contrasts) < np.log(MOST_CONTRAST)) | (first == last)[valid]
     table = np.full((*valid.shape, max_degree), np.inf)
-    table[valid] = estimator.energy_norm.errors_by_degree(
-        candidates[first[valid]], candidates[last[valid] + 1], max_degree
-    )
+    table[valid] = estimator.errors_between(candidates[first[valid]], candidates[last[valid] + 1], max_degree)
     return table
 
 

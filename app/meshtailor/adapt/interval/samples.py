@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from meshtailor.adapt.interval.estimator import IntervalEstimator, hints_of
+from meshtailor.adapt.interval.estimator import hints_of
+from meshtailor.adapt.interval.goals import estimator_for
 from meshtailor.adapt.interval.loop import IntervalLoop
 from meshtailor.adapt.interval.motion import IntervalMover
 from meshtailor.adapt.settings import Motion, Refinement
@@ -41,7 +42,8 @@ class IntervalSamples:
         adaptivity: Refinement | Motion | None = None,
     ) -> None:
         self.problem, self.outputs, self.adaptivity = problem, outputs, adaptivity
-        self.data = prepare(mesh, problem, hints_of(adaptivity) if isinstance(adaptivity, Refinement) else ())
+        refinement = adaptivity if isinstance(adaptivity, Refinement) else Refinement()
+        self.data = prepare(mesh, problem, hints_of(refinement), finite_energy=not refinement.goals)
         self.mean = solve_interval(through(mesh, self.data.interfaces), problem.degree, self.data)
         self.mean.outputs(outputs)  # refuses a bad output before any sample
         self.mesh, self.degree, self.dofs, self.batch_size = self.mean.mesh, problem.degree, self.mean.dofs, 4
@@ -53,7 +55,7 @@ class IntervalSamples:
             if adaptivity.steer_by is not None:
                 raise InputError("adapt.error = 'exact' cannot steer samples, whose solutions are not known")
             self.degree = max(problem.degree, FIELD_DEGREE)
-            IntervalEstimator(self.data, adaptivity, problem.degree)  # refuses bad settings before any sample
+            estimator_for(self.data, adaptivity, problem.degree)  # refuses bad settings before any sample
         elif isinstance(adaptivity, Motion):
             self.mover = IntervalMover(self.mesh, problem, adaptivity, self.data.interfaces)
         else:
@@ -107,7 +109,7 @@ class IntervalSamples:
         """One sample on its own mesh. Raises SolveError if it misses the tolerance."""
         if isinstance(self.adaptivity, Refinement):
             data = self.data.scaled(factor, uniform_mesh(self.data.bounds, FIRST_CELLS).nodes)
-            estimator = IntervalEstimator(data, self.adaptivity, self.problem.degree)
+            estimator = estimator_for(data, self.adaptivity, self.problem.degree)
             outcome = IntervalLoop(self.mesh, self.problem.degree, estimator, staged=False).run()
             if outcome.limit is not None:
                 raise SolveError(outcome.limit)
