@@ -98,6 +98,29 @@ class Field(ABC):
         return self * other**-1.0
 
 
+class Symbolic(Field):
+    """A scalar field whose formula is known, so that it can be searched for switches and peaks."""
+
+    @abstractmethod
+    def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds: ...
+
+    @abstractmethod
+    def contours(self, height: float) -> Sequence[Field]:
+        """Smooth functions whose zeros hold all the points where the field passes this height."""
+
+    @abstractmethod
+    def switching_levels(self) -> Sequence[Field]:
+        """Smooth functions whose zeros hold all the points where the field changes its branch."""
+
+    @abstractmethod
+    def continued(self, x: Floats, anchors: Floats) -> Floats:
+        """The values at x of the branches that are in use at the `anchors`, which broadcast against x."""
+
+    @abstractmethod
+    def steep_parts(self) -> Sequence["Symbolic"]:
+        """The functions inside the formula that may have a narrow peak or front."""
+
+
 class Constant(Field):
     """The same value everywhere."""
 

@@ -31,6 +31,7 @@ _TESTS: dict[str, Callable[..., Any]] = {
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal,
     "!=": np.not_equal, "not": np.logical_not,
 }  # fmt: skip
+COMPARISONS = frozenset(_TESTS)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power, "neg": np.negative,
     "sign": np.sign,

@@ -1,17 +1,18 @@
 """A formula in the coordinates, as a field."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from meshtailor.fields import Bounds, Field, Floats, Ints, Switch
+from meshtailor.case import branches
+from meshtailor.fields import Bounds, Floats, Ints, Switch, Symbolic
 from meshtailor.program import Program
 
 #: Points evaluated at a time, so that the intermediate arrays stay in the cache.
 CHUNK = 8192
 
 
-class Formula(Field):
+class Formula(Symbolic):
     """One result of a program, as a scalar field."""
 
     def __init__(self, program: Program, result: int) -> None:
@@ -20,6 +21,13 @@ class Formula(Field):
         self.constant = program.value(result)
         self.piecewise_constant = self.constant is not None
         self._derivatives: dict[int, Formula] = {}
+        self._anchored: dict[int, int] = {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and (self.program, self.result) == (other.program, other.result)
+
+    def __hash__(self) -> int:
+        return hash((self.program, self.result))
 
     def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
         return self._evaluate([self.result], x).reshape(x.shape[1:])
@@ -44,6 +52,25 @@ class Formula(Field):
     def switches(self) -> list[Switch]:
         levels = self.program.switches(self.result)
         return [Switch(Formula(self.program, level), jumps) for level, jumps in levels.items()]
+
+    def contours(self, height: float) -> list["Formula"]:
+        return self._formulas(branches.contours(self.program, self.result, height))
+
+    def switching_levels(self) -> list["Formula"]:
+        steps = branches.switching_steps(self.program, self.result)
+        return self._formulas(level for step in steps for level in branches.contours(self.program, step, 0.0))
+
+    def continued(self, x: Floats, anchors: Floats) -> Floats:
+        if len(x) not in self._anchored:
+            self._anchored[len(x)] = branches.anchored(self.program, self.result, len(x))
+        both = np.concatenate(np.broadcast_arrays(x, anchors))
+        return self._evaluate([self._anchored[len(x)]], both).reshape(both.shape[1:])
+
+    def steep_parts(self) -> list["Formula"]:
+        return self._formulas(branches.steep_steps(self.program, self.result))
+
+    def _formulas(self, results: Iterable[int]) -> list["Formula"]:
+        return [Formula(self.program, result) for result in dict.fromkeys(results)]
 
     @property
     def is_zero(self) -> bool:

@@ -9,7 +9,9 @@ from meshtailor.fem.basis import CHILDREN, modal_rule, mode_table, restriction
 from meshtailor.fem.points import Jets, Positions, jets_of
 from meshtailor.fem.projection import Simplices, map_pieces
 from meshtailor.fem.space import Space
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import Bools, Field, Floats, Ints
+from meshtailor.meshing.features.hidden import HiddenFeatures
+from meshtailor.meshing.features.pieces import Pieces
 from meshtailor.meshing.mapping import adjugate, curved_cells, determinant
 from meshtailor.meshing.mesh import CORNERS
 from meshtailor.parallel import collectively, summed
@@ -29,16 +31,18 @@ def integrate(space: Space, state: Floats, density: Density, count: int) -> Floa
     """The integrals (count, this rank's cells). The last part sets the scale of rounding. Collective.
 
     A cell is quartered again and again where two rules disagree on it, or where it is large enough to hide
-    a narrow feature.
+    a narrow feature, or where the expressions that the density reads have one.
     """
     comm, mesh = space.comm, space.mesh
     cell_count = comm.allreduce(len(space.cells))
     totals, rougher = np.zeros((2, count, len(mesh.cells)))
+    read: dict[Field, None] = {}
     with collectively(comm):
         for whole in _whole_cells(space, state):
             totals[:, whole.cells], rougher[:, whole.cells] = (
-                whole.integrals(density, less) for less in (0, 1)
+                whole.integrals(density, less, read) for less in (0, 1)
             )
+        hidden = HiddenFeatures(mesh, list(read))
     typical = summed(comm, np.abs(totals).sum(axis=1, keepdims=True)) / cell_count
     allowed = ACCURACY * (np.abs(totals) + typical) + NOISE * typical[-1]
     uncertain = (np.abs(totals - rougher) > allowed).any(axis=0)
@@ -47,9 +51,21 @@ def integrate(space: Space, state: Floats, density: Density, count: int) -> Floa
             cells = whole.cells
             simplices = Simplices.of(mesh, mesh.cells[cells], space.box, cell_count)
             totals[:, cells] += _corrections(
-                whole, density, totals[:, cells], allowed[:, cells], simplices, uncertain[cells]
+                whole, density, totals[:, cells], allowed[:, cells], simplices, uncertain[cells], hidden
             )
     return totals[:, space.cells]
+
+
+class _NotingPositions(Positions):
+    """Notes the fields that are read."""
+
+    def __init__(self, x: Floats, regions: Ints, fields: dict[Field, None]) -> None:
+        super().__init__(x, regions)
+        self._fields = fields
+
+    def read(self, field: Field) -> Floats:
+        self._fields[field] = None
+        return super().read(field)
 
 
 @dataclass(frozen=True)
@@ -66,7 +82,7 @@ class _Pieces:
     modes: Floats
     depth: int = 0
 
-    def integrals(self, density: Density, less: int = 0) -> Floats:
+    def integrals(self, density: Density, less: int = 0, read: dict[Field, None] | None = None) -> Floats:
         quadrature, cells = modal_rule(self.degree + SPARE_DEGREES - less), self.cells[self.items]
         x, jacobian = map_pieces(self.space.map, cells, self.corners, quadrature.barycentric, self.curved)
         spans = (self.corners[:, 1:] - self.corners[:, :1]).T[..., None]
@@ -74,11 +90,11 @@ class _Pieces:
         measure = determinant(jacobian)
         inverse = adjugate(jacobian) / measure
         jets = jets_of(self.modes, mode_table(self.degree, quadrature.points), lambda: inverse)
-        return (
-            (density(cells, Positions(x, self.space.mesh.regions[cells, None]), jets) * measure)
-            @ quadrature.weights
-            / 2
-        )
+        at = _NotingPositions(x, self.space.mesh.regions[cells, None], {} if read is None else read)
+        return (density(cells, at, jets) * measure) @ quadrature.weights / 2
+
+    def hide(self, features: HiddenFeatures) -> Bools:
+        return features.are_in(Pieces(self.space.mesh, self.cells[self.items], self.corners, self.depth))
 
     def children(self, chosen: Ints) -> "_Pieces":
         modes = self.modes[:, chosen] @ restriction(self.degree)
@@ -109,13 +125,19 @@ def _whole_cells(space: Space, state: Floats) -> Iterator[_Pieces]:
 
 
 def _corrections(
-    pieces: _Pieces, density: Density, values: Floats, allowed: Floats, simplices: Simplices, uncertain: Bools
+    pieces: _Pieces,
+    density: Density,
+    values: Floats,
+    allowed: Floats,
+    simplices: Simplices,
+    uncertain: Bools,
+    hidden: HiddenFeatures,
 ) -> Floats:
     """What cutting the cells again and again adds to their integrals `values`."""
     # A feature of the solution is wider than that of its source, so half as many probes will do.
     forced = simplices.probe_depths(4 * len(modal_rule(pieces.degree + SPARE_DEGREES).weights))
     total, last = np.zeros((2, *values.shape))
-    chosen = np.flatnonzero((forced > 0) | uncertain)
+    chosen = np.flatnonzero((forced > 0) | uncertain | pieces.hide(hidden))
     while len(chosen):
         parents, pieces = pieces.items[chosen], pieces.children(chosen)
         finer = pieces.integrals(density)
@@ -131,5 +153,5 @@ def _corrections(
         total, last, values = total + step, step, finer
         cut = forced[parents] > pieces.depth
         cut[failed[goes_on]] = True
-        chosen = np.flatnonzero(np.repeat(cut, 4))
+        chosen = np.flatnonzero(np.repeat(cut, 4) | pieces.hide(hidden))
     return total

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,8 @@ type Predicate = Callable[[Floats], ArrayLike]
 _MARGIN = 1.1e-4
 #: But never more than this share of the edge.
 _MARGIN_OF_EDGE = 0.1
+#: Where no margin is meant, a switch is at a corner only within this share of the edge.
+_SAME = 1e-7
 #: The number of points at which a predicate is first tried, and the fewest on one edge.
 _SAMPLES, _SAMPLES_AN_EDGE = 20_000, 16
 _MOST_SWITCHES = 2000
@@ -48,12 +51,13 @@ def split_where[M: (TriangleMesh, IntervalMesh)](
     for index, (_, predicate) in enumerate(selections):
         if predicate is None or not chosen[index]:
             continue
-        mesh = _with_vertices(mesh, _switches(mesh, _rows(mesh, chosen[index]), predicate))
+        switches = _switches(mesh, _rows(mesh, chosen[index]), predicate)
+        mesh = _with_vertices(mesh, switches, partial(margin_at_corners, mesh))[0]
         rows = _rows(mesh, chosen[index])
         holds = np.zeros(len(mesh.edges), dtype=bool)
         holds[rows] = _holds(predicate, edge_map(mesh, _INSIDE, rows)[0])[:, 0]
         mesh, origins = _relabelled(mesh, holds)
-        chosen = [_with_offspring(labels, origins) for labels in chosen]
+        chosen = [with_offspring(labels, origins) for labels in chosen]
         chosen[index] = frozenset(mesh.edge_labels[holds].tolist())
     return mesh, chosen
 
@@ -87,20 +91,25 @@ def _switches(mesh: TriangleMesh, rows: Ints, predicate: Predicate) -> list[tupl
 
 def _bisected(mesh: TriangleMesh, rows: Ints, low: Floats, high: Floats, predicate: Predicate) -> Floats:
     """Where the predicate switches along each row, between `low` and `high`."""
-    if not len(rows):
-        return low
 
     def holds(s: Floats) -> Bools:
         return _holds(predicate, edge_map(mesh, s, rows)[0])
 
-    low, high = low[:, None], high[:, None]
-    nearby = holds((low + np.linspace(-1, 2, 64) * (high - low)).clip(0, 1))
+    nearby = holds((low[:, None] + np.linspace(-1, 2, 64) * (high - low)[:, None]).clip(0, 1))
     if (flickers := (nearby[:, :-1] != nearby[:, 1:]).sum(axis=1) > 4).any():
-        place = format_point(edge_map(mesh, low, rows)[0][:, flickers.argmax(), 0])
+        place = format_point(edge_map(mesh, low[:, None], rows)[0][:, flickers.argmax(), 0])
         raise InputError(
             f"`where` depends on rounding near {place}, since the boundary runs along its limit; "
             "leave a margin, as in abs(x + y - 1) < 1e-9"
         )
+    return bisected(holds, low, high)
+
+
+def bisected(holds: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
+    """Where each of n tests switches between `low` and `high` (n,). They take and give arrays (n, 1)."""
+    if not len(low):
+        return low
+    low, high = low[:, None], high[:, None]
     before = holds(low)
     for _ in range(50):
         middle = (low + high) / 2
@@ -109,10 +118,26 @@ def _bisected(mesh: TriangleMesh, rows: Ints, low: Floats, high: Floats, predica
     return high[:, 0]
 
 
-def _with_vertices(mesh: TriangleMesh, switches: list[tuple[int, Floats, float]]) -> TriangleMesh:
-    """Put a vertex at each switch."""
-    pinned = set(corner_vertices(mesh).tolist())
-    margin = _MARGIN * np.ptp(mesh.points, axis=0).max()
+def margin_at_corners(mesh: TriangleMesh, lengths: Floats) -> Floats:
+    """How near a corner, on edges of these lengths, a switch is taken to be the margin of a test."""
+    return np.minimum(
+        _MARGIN * np.ptp(mesh.points[mesh.edges.ravel()], axis=0).max(), _MARGIN_OF_EDGE * lengths
+    )
+
+
+def with_corners_at(
+    mesh: TriangleMesh, places: list[tuple[int, Floats, float]]
+) -> tuple[TriangleMesh, dict[int, int]]:
+    """A vertex and a change of label at each (label, point, parameter). Also the labels' origins."""
+    mesh, vertices = _with_vertices(mesh, places, lambda length: _SAME * length)
+    return _relabelled(mesh, np.zeros(len(mesh.edges), dtype=bool), vertices)
+
+
+def _with_vertices(
+    mesh: TriangleMesh, switches: list[tuple[int, Floats, float]], margin: Callable[[Floats], Floats]
+) -> tuple[TriangleMesh, list[int]]:
+    """Put a vertex at each switch, unless a corner is within the `margin` for its edge's length."""
+    pinned, vertices = set(corner_vertices(mesh).tolist()), []
     for label, point, parameter in switches:
         while True:
             row, s = _edge_at(mesh, label, point, parameter)
@@ -120,7 +145,7 @@ def _with_vertices(mesh: TriangleMesh, switches: list[tuple[int, Floats, float]]
             vertex, other = mesh.edges[row, [end, 1 - end]].tolist()
             gap, length = np.hypot(*(mesh.points[vertex] - [point, mesh.points[other]]).T)
             rounding = 1e-11 * length + 8 * np.finfo(float).eps * np.abs(point).max()
-            if gap <= max(rounding, min(margin, _MARGIN_OF_EDGE * length) if vertex in pinned else 0):
+            if gap <= max(rounding, margin(length) if vertex in pinned else 0):
                 break
             if vertex in pinned:
                 vertex = other
@@ -129,7 +154,8 @@ def _with_vertices(mesh: TriangleMesh, switches: list[tuple[int, Floats, float]]
                 break
             mesh = bisect_edges(mesh, topology(mesh).labelled[[row]])[0]
         pinned.add(vertex)
-    return mesh
+        vertices.append(vertex)
+    return mesh, vertices
 
 
 def _edge_at(mesh: TriangleMesh, label: int, point: Floats, parameter: float) -> tuple[int, float]:
@@ -158,23 +184,25 @@ def _slid(mesh: TriangleMesh, vertex: int, point: Floats, parameter: float) -> T
     return moved if sound.all() else None
 
 
-def _relabelled(mesh: TriangleMesh, holds: Bools) -> tuple[TriangleMesh, dict[int, int]]:
-    """Split the labels along which `holds` changes. Also returns the old label of each new one."""
+def _relabelled(
+    mesh: TriangleMesh, holds: Bools, vertices: Sequence[int] = ()
+) -> tuple[TriangleMesh, dict[int, int]]:
+    """Split the labels where `holds` changes, and at the vertices. Also the old label of each new one."""
     old = mesh.edge_labels
-    one, other = joints(mesh.edges).T // 2
-    alike = (old[one] == old[other]) & (holds[one] == holds[other])
+    ends = joints(mesh.edges)
+    one, other = ends.T // 2
+    parted = (old[one] == old[other]) & np.isin(mesh.edges.ravel()[ends[:, 0]], vertices)
+    alike = (old[one] == old[other]) & (holds[one] == holds[other]) & ~parted
     runs = clusters(len(old), np.column_stack([one, other])[alike])
     labels, origins, unused = old.copy(), {}, int(old.max()) + 1
-    for label in np.intersect1d(old[holds], old[~holds]).tolist():
+    for label in np.union1d(np.intersect1d(old[holds], old[~holds]), old[one[parted]]).tolist():
         for run in np.unique(runs[old == label])[1:]:
             labels[runs == run], origins[unused] = unused, label
             unused += 1
     curves = {new: mesh.curves[label] for new, label in origins.items() if label in mesh.curves}
-    groups = tuple(
-        replace(group, labels=_with_offspring(group.labels, origins)) for group in mesh.edge_groups
-    )
+    groups = tuple(replace(group, labels=with_offspring(group.labels, origins)) for group in mesh.edge_groups)
     return replace(mesh, edge_labels=labels, curves={**mesh.curves, **curves}, edge_groups=groups), origins
 
 
-def _with_offspring(labels: frozenset[int], origins: dict[int, int]) -> frozenset[int]:
+def with_offspring(labels: frozenset[int], origins: dict[int, int]) -> frozenset[int]:
     return labels | {new for new, old in origins.items() if old in labels}

@@ -12,7 +12,12 @@ from meshtailor.case.tables import MeshTable
 from meshtailor.errors import InputError
 from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mesh import IntervalMesh, Mesh
-from meshtailor.meshing.structured import RECTANGLE_SIDES, quadrilateral_mesh, rectangle_corners
+from meshtailor.meshing.structured import (
+    RECTANGLE_SIDES,
+    quadrilateral_mesh,
+    rectangle_corners,
+    rectangle_mesh,
+)
 from meshtailor.parallel import Comm
 
 #: Cells across a domain whose case gives no resolution. Refinement does best from a coarse start.
@@ -37,6 +42,8 @@ def _described_mesh(table: MeshTable, to_refine: bool) -> Mesh:
         return _interval_mesh(table, *table.interval)
     if table.file:
         return file_mesh(Path(table.file), table.size)
+    if table.rectangle and table.cells:
+        return rectangle_mesh(table.rectangle, (table.cells[0], table.cells[-1]), table.diagonal)
     corners = rectangle_corners(table.rectangle) if table.rectangle else np.array(table.polygon)
     sides = table.sides if table.polygon else RECTANGLE_SIDES
     if table.cells:

@@ -11,14 +11,16 @@ from meshtailor.case.case import Case
 from meshtailor.case.load import Source, Sweep, load
 from meshtailor.case.tables import OutputTable
 from meshtailor.equations.balance import check_outputs
+from meshtailor.equations.elements import element_of
 from meshtailor.errors import InputError, warn
 from meshtailor.fields import ONE, Constant, Field, scalar_part
 from meshtailor.meshing.distribute import border
+from meshtailor.meshing.features.survey import DataSurvey
 from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm, collectively, on_root
 from meshtailor.problem import Diffusion, Elasticity, Exact, Labels, Output, Problem, SolverOptions
-from meshtailor.study import problems
+from meshtailor.study import features, problems
 from meshtailor.study.data import NOT_NEGATIVE, POSITIVE, Fields
 from meshtailor.study.groups import Selection, is_all, region_labels, select
 from meshtailor.study.meshes import mesh_maker
@@ -38,6 +40,10 @@ class Setup:
     variance: Field | None
     #: The material from which r-adaptivity measures a deterministic one, if the case gives it.
     mean: Field | None
+    #: The keys of the data that have a jump or a narrow peak which the mesh does not follow.
+    missed: tuple[str, ...] = ()
+    #: The mesh before it was fitted to the data, if it was.
+    unfitted: Mesh | None = None
 
     @property
     def material(self) -> Field:
@@ -56,7 +62,62 @@ def read_case(source: Source, overrides: Mapping[str, Any] | None, comm: Comm) -
 
 
 def prepare(case: Case, comm: Comm) -> Setup:
-    """Make the mesh and check the case against it. Collective."""
+    """Make the mesh, check the case against it, and fit it to the data if it may change. Collective."""
+    setup = join(case, comm)
+    if case.random and chooses_meshes(setup):
+        return setup  # the sampler fits it, unless its checkpoint holds samples on this mesh
+    return fit(setup, comm) if chooses_meshes(setup) else inspect(setup, comm)
+
+
+def chooses_meshes(setup: Setup) -> bool:
+    """Whether the run is free to change the cells of its mesh."""
+    if isinstance(setup.adaptivity, Refinement):
+        return setup.adaptivity.method != "p"
+    mesh, sampling = setup.case.mesh, setup.case.sampling
+    is_given = mesh.file or mesh.cells or mesh.size
+    return bool(setup.case.random and sampling and sampling.tolerance and sampling.refine and not is_given)
+
+
+def fit(setup: Setup, comm: Comm) -> Setup:
+    """The setup on a mesh that follows the jumps of the data and sees their peaks. Collective."""
+    mesh, problem, settings = setup.mesh, setup.problem, setup.adaptivity
+    expressions = features.expressions_of(problem, {"random.variance": setup.variance})
+    if not (isinstance(mesh, TriangleMesh) and expressions):
+        return setup
+    probed = isinstance(settings, Refinement) and (
+        isinstance(problem, Diffusion)
+        or (not problem.rubber and problem.element in (None, "taylor-hood", "displacement"))
+    )
+    if not (fitted := on_root(comm, lambda: features.fit_mesh(mesh, expressions, probed))):
+        return setup
+    if isinstance(settings, Refinement):
+        settings = replace(settings, goals=features.relabelled_outputs(settings.goals, fitted.origins))
+    return replace(
+        setup,
+        mesh=fitted.mesh,
+        problem=features.relabelled_problem(problem, fitted.origins),
+        outputs=features.relabelled_outputs(setup.outputs, fitted.origins),
+        adaptivity=settings,
+        missed=features.report(fitted.misses, was_fitted=True),
+        unfitted=mesh,
+    )
+
+
+def inspect(setup: Setup, comm: Comm) -> Setup:
+    """Warn of the jumps and peaks of the data that the mesh misses. Collective."""
+    mesh, problem, settings = setup.mesh, setup.problem, setup.adaptivity
+    expressions = features.expressions_of(problem, {"random.variance": setup.variance})
+    if not (isinstance(mesh, TriangleMesh) and expressions):
+        return setup
+    degree = element_of(problem).degree if isinstance(problem, Elasticity) else problem.degree
+    if isinstance(settings, Refinement):
+        degree = settings.max_degree or features.HIGH_DEGREE
+    misses = on_root(comm, lambda: DataSurvey(mesh, expressions).misses(degree))
+    return replace(setup, missed=features.report(misses, was_fitted=False))
+
+
+def join(case: Case, comm: Comm) -> Setup:
+    """The case on the mesh that it describes. Collective."""
     make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines), []
     outputs = case.outputs or {"energy": OutputTable(kind="energy")}
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]

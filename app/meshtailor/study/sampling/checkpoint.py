@@ -35,6 +35,8 @@ class Checkpoint(Records):
         self._row = np.dtype([("stream", "<i8"), ("sample", "<i8"), ("outputs", "<f8", (outputs,))])
         #: The name of each stream in the log; None for one that an earlier release dropped.
         self._names: list[str | None] = []
+        #: Whether a run that chooses its meshes fits them to the data. Those of the first release did not.
+        self.fits_meshes = True
         self._saved = self._checksum = 0
         #: The log's length on disk, as this run found or left it.
         self._length = self._length_on_disk()
@@ -107,6 +109,7 @@ class Checkpoint(Records):
             "bytes": saved,
             "crc32": checksum,
             "streams": streams,
+            "fits_meshes": self.fits_meshes,
         }
         return {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays}
 
@@ -141,3 +144,4 @@ class Checkpoint(Records):
                 self[stream["name"]].add(SolvedSamples(own["sample"], own["outputs"], moments, failures))
         self._names = [stream and stream["name"] for stream in header["streams"]]
         self._saved, self._checksum = len(data), header["crc32"]
+        self.fits_meshes = header.get("fits_meshes", False)

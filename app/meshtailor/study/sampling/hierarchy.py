@@ -22,7 +22,7 @@ from meshtailor.stochastic.pilot import Stage
 from meshtailor.stochastic.streams import Model
 from meshtailor.study.sampling.models import Discretisation, Models
 from meshtailor.study.sampling.refining import follows_the_load, graded, halved
-from meshtailor.study.setup import Setup, prepare
+from meshtailor.study.setup import Setup, chooses_meshes, fit, join
 
 #: The highest degree that is chosen, and the one for a rough field, in elasticity and on lower levels.
 TOP_DEGREE, MODEST_DEGREE = 4, 3
@@ -54,10 +54,7 @@ class CaseHierarchy:
         self.modes_are_fixed = self.case.gives("random.modes") or self.case.gives("random.truncation")
         self.first_modes = models.field.modes if self.modes_are_fixed else self._first_modes()
         self.refines_samples = isinstance(setup.adaptivity, Refinement)
-        mesh = self.case.mesh
-        self.mesh_is_free = bool(self.table.tolerance and self.table.refine) and not (
-            mesh.file or mesh.cells or mesh.size or self.refines_samples
-        )
+        self.mesh_is_free = chooses_meshes(setup) and not self.refines_samples
         self._stages: list[tuple[Discretisation, Stage]] = []
 
     def lost(self, modes: int) -> float:
@@ -208,5 +205,6 @@ class CaseHierarchy:
         """The case at another resolution, unless that is too coarse to hold its conditions and outputs."""
         with warnings.catch_warnings(), suppress(InputError):
             warnings.simplefilter("ignore", MeshtailorWarning)
-            return prepare(self.case.with_mesh(**resolution), self.models.team.comm)
+            setup = join(self.case.with_mesh(**resolution), self.models.team.comm)
+            return fit(setup, self.models.team.comm) if self.setup.unfitted else setup
         return None

@@ -18,7 +18,7 @@ from meshtailor.stopwatch import net_clock
 from meshtailor.study.sampling import results
 from meshtailor.study.sampling.methods import MethodResult, SamplingMethod
 from meshtailor.study.sampling.recorder import SampleRecorder
-from meshtailor.study.setup import Setup
+from meshtailor.study.setup import Setup, chooses_meshes, fit, inspect
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,9 @@ def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress
     ):
         recorder = SampleRecorder(folder if comm.rank == 0 else None, names, bar)
         team.on_root(lambda: recorder.resume() if resume else None)
+        if chooses_meshes(setup):
+            fits = team.on_root(lambda: recorder.checkpoint is None or recorder.checkpoint.fits_meshes)
+            setup = fit(setup, comm) if fits else inspect(setup, comm)
         start = net_clock()
         method = SamplingMethod(setup, SampleStore(team, recorder.records, recorder), bar.say)
         recorder.rows_are_final, ready = method.is_plain, net_clock()
