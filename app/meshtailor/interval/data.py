@@ -9,6 +9,7 @@ import numpy as np
 
 from meshtailor.errors import InputError
 from meshtailor.fields import ZERO, Bools, Checked, Field, Floats
+from meshtailor.interval.hidden import REGION
 from meshtailor.interval.irregular import finest_width
 from meshtailor.interval.quadrature import CompositeRule
 from meshtailor.interval.survey import Core, PanelSeries
@@ -26,7 +27,6 @@ NAMES = (
 FEWEST_DOUBLES = 2**20
 #: A measured power this near to a critical one counts as that one.
 ORDER_MARGIN = 1e-6
-REGION = np.ones(1, dtype=int)
 
 
 class Coefficients(NamedTuple):

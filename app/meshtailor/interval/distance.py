@@ -58,6 +58,8 @@ class ExactTarget:
     @cached_property
     def uncertainty(self) -> float:
         """How well the survey knows the slope, relative to its norm."""
+        if self.survey.missed:
+            return 1.0
         roots = np.sqrt(np.diff(self.edges))
         sizes = np.abs(self.survey.series[1]).max(axis=1) * roots
         return math.hypot(*(self.survey.uncertainties[1] * roots)) / (math.hypot(*sizes) or 1.0)

@@ -6,15 +6,14 @@ import numpy as np
 
 from meshtailor.fields import Floats
 from meshtailor.interval import panels
-from meshtailor.interval.panels import NARROWEST, FieldRows, Panels
+from meshtailor.interval.panels import FINEST_AT_END, FINEST_INSIDE, NARROWEST, FieldRows, Panels
 
-#: The narrowest cell at x = 0, as a share of the domain. At an end, the limit keeps a singular load from
-#: overflowing. Inside, rounding in the flux through a narrower cell would outweigh the gain.
-FINEST_AT_END, FINEST_INSIDE = 1e-100, 1e-26
 #: Panels that close in on a point to below this share of the domain show a kink or a mild singularity.
 MILD_WIDTH = 2.0**-15
 #: What grows faster than this power is the foot of a layer, not a power law.
 STEEPEST = 4.0
+#: A spike is this many times as large as its surroundings, which vary by less than the reciprocal.
+SPIKE = 1e3
 
 
 def finest_width(x: Floats | float, bounds: tuple[float, float]) -> Floats:
@@ -162,3 +161,23 @@ def mild_points(sample: FieldRows, found: Panels, known: Floats) -> Floats:
         if np.all(panels.tails(series) < 1e-7 * (np.abs(values).max(axis=-1) + sample.scales[:, None])):
             points.append(start if low == start else end if high == end else middle)
     return np.sort(points[len(known) :])
+
+
+def spikes(sample: FieldRows) -> tuple[Floats, Floats]:
+    """The probes in features that are narrower than any panel, with the values there, or else NaN: (rows, n).
+
+    A spike has flat surroundings, and a singular point has not.
+    """
+    reach = 16 * NARROWEST * sample.spacing
+    x = sample.aimed
+    around = x + reach * np.array([-4, -1, 1, 4])[:, None]
+    # Beyond an end, the other side stands in.
+    around = np.where((around > sample.bounds[0]) & (around < sample.bounds[1]), around, 2 * x - around)
+    values, beside = sample(x, strict=False), sample(around, strict=False)
+    with np.errstate(all="ignore"):
+        sizes = np.abs(beside) + (sample.scales * ~sample.positive)[:, None, None]
+        flat = (SPIKE * np.abs(beside[:, ::3] - beside[:, 1:3]) <= sizes[:, 1:3]).all(axis=1)
+        stands_out = np.abs(values) > SPIKE * sizes.max(axis=1)
+        stands_out |= sample.positive[:, None] & (SPIKE * values < sizes.min(axis=1))
+    found = flat & stands_out
+    return x[found.any(axis=0)], np.where(found, values, np.nan)[:, found.any(axis=0)]

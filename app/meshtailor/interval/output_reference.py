@@ -98,6 +98,8 @@ def output_reference(start: IntervalSolution, outputs: Sequence[Output], accurac
     # What rounding moves about has not settled, however close the last two values are.
     change = np.where(resolved and settled, changes[-1], 3 * np.max(changes[-2:], axis=0))
     uncertainties = change + noise + _left_at_poles(solution, outputs, noise)
+    if start.data.survey.missed:
+        uncertainties += np.abs(values)
     solves += len(changes) - 1 + 2 * bool(len(start.data.poles))
     sizes = np.array([natural_size(solution, z, output) for z, output in zip(adjoints, outputs, strict=True)])
     noise = np.minimum(noise, LARGEST_ZERO * sizes)

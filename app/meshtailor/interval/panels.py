@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 from meshtailor.errors import InputError
 from meshtailor.fem.legendre import gauss
 from meshtailor.fields import Bools, Checked, Field, Floats
+from meshtailor.interval.hidden import REGION, peak_probes, switch_points
 
 TERMS = 24
 #: A series has converged when its last terms are below this share of the function on the panel.
@@ -20,6 +21,9 @@ PROBES, ROUND_PROBES = 2**16, 10**4
 SPLIT = 0.4871794213
 #: The narrowest panel, in spacings of the doubles.
 NARROWEST = 2**12
+#: The narrowest cell at x = 0, as a share of the domain. At an end, the limit keeps a singular load from
+#: overflowing. Inside, rounding in the flux through a narrower cell would outweigh the gain.
+FINEST_AT_END, FINEST_INSIDE = 1e-100, 1e-26
 MAX_PANELS = 8000
 #: A positive function varies by at most this factor on a panel, which resolves its reciprocal too.
 CONTRAST = 8.0
@@ -28,7 +32,7 @@ CONTRAST = 8.0
 class FieldRows:
     """Scalar fields, by name, on an interval. Their values have shape (rows, *x.shape).
 
-    Probes also close in on each of the `hints`.
+    Probes also lie between each two switches of a formula, and close in on its peaks and on the `hints`.
     """
 
     def __init__(
@@ -51,12 +55,33 @@ class FieldRows:
         beside = max(2e-11 * self.length, 64 * np.spacing(np.abs(bounds).max()))
         rounds = bounds[0] + self.length * np.arange(1, ROUND_PROBES) / ROUND_PROBES + beside
         ladder = beside * 1.2 ** np.arange(100)
-        aimed = np.concatenate([rounds, np.add.outer(hints, np.append(ladder, -ladder)).ravel()])
-        probes = np.append(even, aimed[(aimed > bounds[0]) & (aimed < bounds[1])])
-        values, order = self(probes), np.argsort(probes)
-        self.probes, self.probed = probes[order], values[:, order]
+        chosen = np.concatenate([rounds, np.add.outer(hints, np.append(ladder, -ladder)).ravel()])
+        probes = np.append(even, chosen[(chosen > bounds[0]) & (chosen < bounds[1])])
+        values = self(probes)
         #: A typical size of each row.
         self.scales = np.nanmean(np.abs(values[:, :PROBES]), axis=1) + 1e-290
+        self.spacing = float(np.spacing(max(*np.abs(bounds), self.length)))
+        with np.errstate(all="ignore"):
+            found = [self._between_switches()] + [
+                peak_probes(field, bounds, scale, self.spacing / 16)
+                for field, scale in zip(fields.values(), self.scales, strict=True)
+            ]
+        #: The probes that interval arithmetic has placed.
+        self.aimed = np.setdiff1d(np.concatenate(found), bounds)
+        probes, values = np.append(probes, self.aimed), np.hstack([values, self(self.aimed, strict=False)])
+        order = np.argsort(probes)
+        self.probes, self.probed = probes[order], values[:, order]
+        # A row may be zero at all the even probes.
+        self.scales = np.fmax(self.scales, 1e-100 * np.fmax.reduce(np.abs(values), axis=1))
+
+    def _between_switches(self) -> Floats:
+        """A point in each stretch that has a formula of its own."""
+        stops = np.union1d(switch_points(self.fields, self.bounds, FINEST_INSIDE * self.length), self.bounds)
+        points = stops[:-1] + SPLIT * np.diff(stops)
+        # A bad value there is bad input, unless the stretch is a singular point.
+        for field in self.fields:
+            field(points[None, np.diff(stops) > 64 * self.spacing], REGION)
+        return points
 
     def __call__(self, x: Floats, strict: bool = True) -> Floats:
         """Values, with NaN where a field has none. If `strict`, more than a few of those are bad input."""
@@ -72,7 +97,7 @@ def _values_or_nan(field: Field, x: Floats, allowed: int) -> Floats:
     while pending:
         start, stop = pending.pop()
         try:
-            values[start:stop] = field(x[None, start:stop], np.ones(1, dtype=int)).reshape(-1)
+            values[start:stop] = field(x[None, start:stop], REGION).reshape(-1)
         except InputError:
             if stop - start > 1:
                 pending += [((start + stop) // 2, stop), (start, (start + stop) // 2)]

@@ -13,6 +13,7 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.interval.data import IntervalData
 from meshtailor.interval.distance import MOST_UNCERTAIN, EnergyNorm, exact_target
 from meshtailor.interval.meshes import midpoints, with_nodes
+from meshtailor.interval.narrow import narrow_feature
 from meshtailor.interval.outputs import output_value, values_at
 from meshtailor.interval.quadrature import CompositeRule
 from meshtailor.interval.system import IntervalState, IntervalSystem, assemble, cell_basis, solve_system
@@ -133,6 +134,8 @@ def solve_interval(
     data = prepare(mesh, problem) if isinstance(problem, Diffusion) else problem
     if data is not problem:
         nodes, by_cell = with_nodes(nodes, by_cell, data.interfaces)
+        if feature := narrow_feature(data, nodes, by_cell):
+            warn(f"{feature}. It is integrated in full, but u cannot follow it: set adapt.method = 'hp'")
     system = assemble(nodes, by_cell, data)
     solved = solve_system(system, data.floating)
     if not solved.backward_error <= RESIDUAL:
@@ -155,6 +158,8 @@ def prepare(
     data = IntervalData(problem, (float(mesh.nodes[0]), float(mesh.nodes[-1])), hints)
     if finite_energy and data.infinite_energy:
         raise InputError(f"{data.infinite_energy}; outputs can still be found with adapt.goal = 'outputs'")
+    if data.survey.missed:
+        warn(f"{data.survey.missed}, so the results leave it out")
     if not data.floating:
         return data
     # With a velocity, the equations balance only as well as the mesh resolves them.

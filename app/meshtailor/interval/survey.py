@@ -58,6 +58,19 @@ class PanelSeries:
                 raise InputError(
                     f"{name} must be finite, but is not near ({self.edges[finite.argmin()]:.6g})"
                 )
+        # A jump may lie a double or two to either side.
+        for point in self.jumps:
+            for side in (-1, 1):
+                panel = np.searchsorted(self.edges, point) - (side < 0)
+                share = 2 * np.spacing(abs(point)) / (self.edges[panel + 1] - self.edges[panel])
+                self.uncertainties[:, panel] += share * np.abs(self.limits(point, side))
+        #: What the series do not hold, in words, if there is such a thing.
+        self.missed: str | None = None
+        x, values = irregular.spikes(sample)
+        for row, probe in np.argwhere(np.abs(self.near(x) - values) > np.abs(values) / 100)[:1]:
+            self.missed = (
+                f"{list(fields)[row]} has a feature at ({x[probe]:.6g}) that is too narrow for floating point"
+            )
 
     def _resolve_between(self, sample: FieldRows, points: Floats) -> Panels:
         """Panels that end at these points, and halve in width towards the singular ones."""

@@ -88,6 +88,9 @@ class IntervalLoop(AdaptiveLoop[IntervalStep]):
             return f"the limit of {self.settings.max_dofs} unknowns was hit (adapt.max_dofs)"
         return ROUNDING_LIMIT
 
+    def shortfall(self, step: IntervalStep) -> str | None:
+        return self._estimator.data.survey.missed if self.settings.tolerance else None
+
     def entry(self, step: IntervalStep) -> dict[str, Any]:
         return {"min_size": float(np.diff(step.nodes).min()), "estimated_error": step.error}
 
