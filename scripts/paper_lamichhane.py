@@ -150,7 +150,7 @@ def closed_forms(options: argparse.Namespace) -> None:
 
 def squared_error(mesh: Any, problem: Any) -> float:
     """The squared H¹ error, to a constant factor, judged by Taylor–Hood on the same mesh."""
-    return float((richer_distances(solve_problem(mesh, problem, COMM), problem) ** 2).sum())
+    return float((richer_distances(solve_problem(mesh, problem, COMM), problem)[0] ** 2).sum())
 
 
 def given_gains(setup: Setup) -> list[str]:

@@ -17,7 +17,7 @@ def solve_hp(mesh, degrees, problem, comm=MPI.COMM_SELF):
     if isinstance(problem, Elasticity):
         problem = replace(problem, element=problem.element or "taylor-hood")
     solver = HierarchicalSolver(mesh, equation_of(mesh, problem, comm, int(degrees.max())), comm)
-    return solver.solve(mesh, degrees, 1e-9 * solver.load_size(mesh))[0]
+    return solver.solve(mesh, degrees, 1e-9 * solver.load_size(mesh)).solution
 
 
 def samples_of(mesh, problem, outputs, comm=MPI.COMM_SELF, mover=None, batched=True):

@@ -50,6 +50,13 @@ class OutputError:
     noise: float = 0.0
     #: Each cell's share of the error. They add up to it.
     cells: Floats | None = None
+    #: The size of the terms that the output is the sum of, if that is known.
+    scale: float = 0.0
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether it is zero to six digits of what surrounds it, as on a line of symmetry."""
+        return abs(self.value) <= self.error <= max(1e-6 * self.scale, 2 * self.noise)
 
     def relative(self, least_size: float = 0.0) -> float:
         """The error over the least size that the output may have, or over `least_size` if that is more."""

@@ -51,7 +51,7 @@ def test_it_converges_at_one_degree():
 
 def test_hp_meets_its_tolerance():
     mesh, allowed = square(2), RefinementLimits(1, 12)
-    solver = VariableDegreeSolver(mesh, exchange(1), allowed.highest, None, SELF)
+    solver = VariableDegreeSolver(mesh, exchange(1), allowed.highest, Refinement(tolerance=1e-6), SELF)
     outcome = TriangleLoop(mesh, Refinement(tolerance=1e-6), 1, allowed, solver, SELF).run()
     assert outcome.limit is None
     assert 0.5 < outcome.solution.errors(Exact(EXACT))["true_error"] / outcome.estimated_error < 1.2

@@ -51,6 +51,9 @@ class AdaptiveLoop[S: Step](ABC):
         """Why the solve itself fell short, if it did. That ends the run."""
         return None
 
+    def missed(self, best: S) -> str:
+        return f"the best error, {best.error:.3g}, is above the tolerance {self.settings.tolerance:g}"
+
     def run(self, on_step: OnStep | None = None) -> Outcome:
         """If a limit ends the run, the outcome names it and holds the best solution met."""
         tolerance, steps = self.settings.tolerance, self.settings.steps
@@ -77,8 +80,7 @@ class AdaptiveLoop[S: Step](ABC):
         if tolerance is None:
             warn(f"only {len(self.history) - 1} of {allowed} steps were taken: {following}")
             return self.outcome(best, None)
-        missed = f"the best error, {best.error:.3g}, is above the tolerance {tolerance:g}"
-        return self.outcome(best, f"{missed}: {following}")
+        return self.outcome(best, f"{self.missed(best)}: {following}")
 
     def _record(self, step: S, on_step: OnStep | None) -> None:
         solution = step.solution

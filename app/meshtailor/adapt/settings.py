@@ -23,6 +23,8 @@ class Refinement:
     absolute_tolerance: float = 0.0
     #: Whether only that is asked for. The `tolerance` is then just the unit that errors are measured in.
     is_absolute: bool = False
+    #: Whether the program chose all this. A missed tolerance is then no failure.
+    is_automatic: bool = False
     steps: int | None = None
     max_dofs: int = 2_000_000
     max_degree: int | None = None
@@ -38,6 +40,8 @@ class Refinement:
 
     def relative_error(self, goal: OutputError) -> float:
         """A goal's error, in the measure of the tolerance."""
+        if self.is_automatic and goal.is_negligible:
+            return 0.0
         size = self.absolute_tolerance / self.tolerance if self.tolerance else 0.0
         return goal.error / size if self.is_absolute else goal.relative(size)
 

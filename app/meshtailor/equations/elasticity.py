@@ -8,7 +8,7 @@ so stabilisation always has the right sign.
 from ufl import Identity, div, grad, inner, sym
 
 from meshtailor.equations.elements import DISPLACEMENT, Element
-from meshtailor.equations.solid import moduli, solid, von_mises
+from meshtailor.equations.solid import energy_norm, moduli, solid, von_mises
 from meshtailor.fem.equation import Data, Equation
 from meshtailor.fem.lowering import Expr
 from meshtailor.fields import ONE, Constant
@@ -22,7 +22,7 @@ DIAGONAL_RATIO = 1e6
 
 def elasticity(problem: Elasticity, element: Element, ratios: tuple[float, float]) -> Equation:
     """The mixed form, for a body whose λ/μ has the range `ratios`."""
-    data, (u, v, p, _), (shear, nu) = Data(), element.fields(), moduli(problem)
+    data, (u, v, p, q), (shear, nu) = Data(), element.fields(), moduli(problem)
     # Stability needs −λ/μ < s < 1.
     shift = Constant(0.0 if ratios[0] >= _LEAST_RATIO else (1 - ratios[0]) / 2)
     gap = ONE - (nu + nu if problem.plane == "strain" else nu)
@@ -40,6 +40,7 @@ def elasticity(problem: Elasticity, element: Element, ratios: tuple[float, float
         form=inner(stress, grad(v)) + element.pressure_equation(div(u) - form_c * p, mean_mu, mean_c),
         quantities=_quantities(problem, mu, u, p * (1 - s * mu * c)),
         stiffness=form_mu,
+        energy_norm=energy_norm(mu, u, v, p, q),
         conserved=div(u),
         diagonal=element.is_diagonal and ratios[1] <= DIAGONAL_RATIO,
         symmetric=element.is_diagonal,
@@ -60,6 +61,7 @@ def displacement_elasticity(problem: Elasticity, element: Element) -> Equation:
         form=inner(_stress(mu, u, lam * div(u)), grad(v)),
         quantities=_quantities(problem, mu, u, lam * div(u)),
         stiffness=mu,
+        energy_norm=inner(_stress(mu, u, lam * div(u)), grad(v)),
         **solid(problem, element, data, u, v),
     )
 

@@ -1,5 +1,6 @@
 """From a problem to its equation, with the combinations that are refused or warned of."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from meshtailor.equations.elements import Element, element_of
 from meshtailor.equations.rubber import rubber
 from meshtailor.equations.solid import lame_ratios
 from meshtailor.equations.supports import check_supports
-from meshtailor.errors import InputError, SolveError, warn
+from meshtailor.errors import InputError, MeshtailorWarning, warn
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.lagrange.estimate import distances
 from meshtailor.fem.lagrange.solve import solve
@@ -49,22 +50,32 @@ def equation_of(
     )
 
 
+def variable_degree_equation(mesh: TriangleMesh, problem: Problem, comm: Comm) -> Equation:
+    """The equation that judges the errors of any element: in elasticity, Taylor–Hood's. Collective."""
+    if isinstance(problem, Elasticity):
+        problem = replace(problem, element="taylor-hood", degree=max(problem.degree or 2, 2))
+    return equation_of(mesh, problem, comm, _SAFE_DEGREE)
+
+
 def solve_problem(mesh: TriangleMesh, problem: Problem, comm: Comm) -> TriangleSolution:
     """One solve at the problem's own degree, on the mesh of rank 0. Collective."""
     return solve(mesh, equation_of(mesh, problem, comm), comm)
 
 
-def richer_distances(solution: TriangleSolution, problem: Elasticity) -> Floats:
-    """Each cell's share of the relative error, by Taylor–Hood of a higher degree. Collective."""
+def richer_distances(solution: TriangleSolution, problem: Elasticity) -> tuple[Floats, Floats]:
+    """The `distances` to Taylor–Hood of a higher degree. Collective.
+
+    Where either solve stops short of the load, both are taken at small strain.
+    """
     mesh, comm, degree = solution.mesh, solution.space.comm, solution.equation.degree
-    if solution.limit:  # no tolerance is met short of the load, so small strain may steer
-        problem = replace(problem, rubber=None)
-        solution = solve_problem(mesh, problem, comm)
-    degree += 1 if degree < 3 else 2
-    richer = solve_problem(mesh, replace(problem, element="taylor-hood", degree=degree), comm)
-    if richer.limit:
-        raise SolveError(f"the error could not be estimated, since at degree {degree} {richer.limit}")
-    return distances(solution, richer)
+    richer = replace(problem, element="taylor-hood", degree=degree + (1 if degree < 3 else 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MeshtailorWarning)  # they are not about the user's solution
+        if solution.limit or (found := solve_problem(mesh, richer, comm)).limit:
+            solution, found = (
+                solve_problem(mesh, replace(each, rubber=None), comm) for each in (problem, richer)
+            )
+    return distances(solution, found)
 
 
 def degree_of(problem: Problem) -> int:

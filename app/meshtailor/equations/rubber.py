@@ -7,7 +7,7 @@ gives J = 1 + p / bulk, and the pressure's equation is σzz = 0.
 from ufl import Identity, cofac, det, diff, dot, grad, inner, tr, variable
 
 from meshtailor.equations.elements import Element
-from meshtailor.equations.solid import solid, von_mises
+from meshtailor.equations.solid import energy_norm, solid, von_mises
 from meshtailor.fem.equation import NORMAL, Data, Equation
 from meshtailor.fem.lowering import Expr
 from meshtailor.fields import ONE, ZERO
@@ -55,6 +55,7 @@ def rubber(problem: Elasticity, element: Element) -> Equation:
         orientation=det(F),
         conserved=det(F) - 1,
         stiffness=stiffness,
+        energy_norm=energy_norm(2 * (c10 + c01), u, v, p, q),
         constrains=in_strain,
         twin=rubber(problem, twin) if twin else None,
         twin_multiplier=element.is_stabilized and twin is not None,

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from ufl import dot, grad, inner, sqrt
+from ufl import dot, grad, inner, sqrt, sym
 
 from meshtailor.equations.elements import Element
 from meshtailor.equations.enclosures import find_enclosures
@@ -55,6 +55,11 @@ def solid(
         if encloses
         else None,
     }
+
+
+def energy_norm(mu: Expr, u: Expr, v: Expr, p: Expr, q: Expr) -> Expr:
+    """Of the strain, so that it does not see a rotation, and of the pressure."""
+    return 2 * mu * inner(sym(grad(u)), sym(grad(v))) + p * q / (2 * mu)
 
 
 def von_mises(plane: Expr, across: Expr) -> Expr:

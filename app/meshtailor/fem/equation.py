@@ -115,6 +115,8 @@ class Equation:
 
     #: The inner product of u and v that measures errors, with the forms on edges. By default, `form`.
     norm: Expr = None
+    #: One that bounds `form`, and so pairs the errors of u and of an adjoint. By default, `norm`.
+    energy_norm: Expr = None
     #: What outputs and result files may ask for, by name, beside `u` and its components `x` and `y`.
     quantities: Mapping[str, Expr] = field(default_factory=dict)
     #: The typical coefficient of the second derivatives. By default, that of u's first component.
@@ -178,10 +180,14 @@ class Equation:
 
     @cached_property
     def is_linear(self) -> bool:
-        def degree(integrand: Expr) -> float:
-            return self.lower(integrand).degree(lambda leaf: leaf.role is Role.STATE)
+        return self._degree(self.form) <= 1 and not any(map(self.follows, self.edges))
 
-        return degree(self.form) <= 1 and all(degree(t.form) <= 1 and not degree(t.load) for t in self.edges)
+    def follows(self, term: EdgeTerm) -> bool:
+        """Whether a term on edges changes with the solution, as a pressure does at finite strain."""
+        return self._degree(term.form) > 1 or self._degree(term.load) > 0
+
+    def _degree(self, integrand: Expr) -> float:
+        return self.lower(integrand).degree(lambda leaf: leaf.role is Role.STATE)
 
     @cached_property
     def load_parts(self) -> tuple[Lowered, Lowered]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from meshtailor.errors import InputError
 from meshtailor.fem.constraints import Constraints, held_labels
-from meshtailor.fem.equation import EdgeTerm, Equation
+from meshtailor.fem.edges import own_sides
+from meshtailor.fem.equation import Equation
 from meshtailor.fem.evaluation import Evaluator, form_rule, vector_of
 from meshtailor.fem.location import points_holding
 from meshtailor.fem.lowering import Lowered, Role
@@ -38,7 +39,9 @@ class Equilibrium:
 
     def support_forces(self, dofs: Ints) -> Floats:
         """The reactions at some dofs, where they are held and this rank's own."""
-        forces = self.reactions[..., dofs] - (self.held_load()[dofs] if self.held_load else 0.0)
+        forces = self.reactions[..., dofs] - (
+            self.load_factor * self.held_load()[dofs] if self.held_load else 0.0
+        )
         return forces * (self.constraints.held[dofs] & self.space.owned[dofs])
 
 
@@ -295,12 +298,6 @@ def functional_of(space: Space, equation: Equation, output: Output) -> Functiona
     if output.kind == "point":
         return PointValue(space, equation, quantity, output)
     return DomainIntegral(space, equation, quantity, output.labels)
-
-
-def own_sides(space: Space, term: EdgeTerm) -> Sides:
-    """One side for each edge of a term that is this rank's to integrate."""
-    sides = term.sides(space.mesh)
-    return sides[space.is_mine[sides.cells]]
 
 
 def _rules(space: Space, cells: Ints, spare: int) -> Iterator[Points]:

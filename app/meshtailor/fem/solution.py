@@ -9,8 +9,9 @@ import dolfinx
 import numpy as np
 
 from meshtailor.fem.basis import lagrange_element
+from meshtailor.fem.edges import own_sides
 from meshtailor.fem.evaluation import Evaluator
-from meshtailor.fem.functionals import Equilibrium, functional_of, own_sides
+from meshtailor.fem.functionals import Equilibrium, functional_of
 from meshtailor.fem.integration import integrate
 from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.points import Jets, Points, Positions, SidePoints

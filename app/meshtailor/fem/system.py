@@ -40,6 +40,8 @@ class System:
     def factorise(self, operator: Operator, constraints: Constraints) -> None:
         self.operator, self.constraints, space = operator, constraints, operator.space
         self._diagonal = not operator.condensed and bool(space.is_multiplier.any())
+        if not self._reused:
+            self.close()
         if self.solver is None:
             self.free = operator.kept & ~constraints.held & ~constraints.null_space.pins
             self._numbers, self._mine = space.numbering(self.free)[self.free], self.free & space.owned
@@ -102,6 +104,7 @@ class System:
     def close(self) -> None:
         if self.solver is not None:
             self.solver.close()
+        self.solver = None
 
     def __enter__(self) -> Self:
         return self

@@ -64,6 +64,12 @@ class TriangleMesh:
         a, b, c = self.points[self.cells.T]
         return ((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0]) / 2
 
+    @cached_property
+    def diameters(self) -> Floats:
+        """The longest straight side of each cell."""
+        corners = (self.points @ [1, 1j])[self.cells.T]
+        return np.abs(corners - corners[[1, 2, 0]]).max(axis=0)
+
 
 @dataclass(frozen=True, eq=False)
 class IntervalMesh:

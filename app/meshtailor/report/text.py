@@ -31,7 +31,11 @@ def _numbers(summary: Mapping[str, Any]) -> Iterator[str]:
         if summary.get(key) is not None:
             yield f"{key.replace('_', ' ')} {summary[key]:.3g}"
     for name, value in summary.get("outputs", {}).items():
-        yield f"{name} = {value:.10g}"
+        error = (summary.get("output_errors") or {}).get(name)
+        if name in summary.get("unbounded", ()):
+            yield f"{name} = {value:.10g} on this mesh, but it has no finite value"
+        else:
+            yield f"{name} = {value:.10g}" + ("" if error is None else f" ± {error:.2g}")
     for name, entry in summary.get("statistics", {}).items():
         parts = (("mean", ".8g"), ("standard_error", ".2g"), ("variance", ".4g"))
         known = [

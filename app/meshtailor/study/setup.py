@@ -25,6 +25,11 @@ from meshtailor.study.data import NOT_NEGATIVE, POSITIVE, Fields
 from meshtailor.study.groups import Selection, is_all, region_labels, select
 from meshtailor.study.meshes import mesh_maker
 
+#: Up to this many unknowns a run estimates its errors unasked, and may replace a geometry's own mesh.
+ESTIMATED_DOFS = 100_000
+#: What a case that chooses no discretisation gets, for its outputs.
+AUTOMATIC = Refinement(tolerance=0.01, max_dofs=300_000, is_automatic=True)
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -118,7 +123,7 @@ def inspect(setup: Setup, comm: Comm) -> Setup:
 
 def join(case: Case, comm: Comm) -> Setup:
     """The case on the mesh that it describes. Collective."""
-    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines), []
+    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines or case.is_automatic), []
     outputs = case.outputs or {"energy": OutputTable(kind="energy")}
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
     measured = {
@@ -127,21 +132,23 @@ def join(case: Case, comm: Comm) -> Setup:
         if table.on_boundary and table.boundary
     }
 
-    def for_the_others() -> tuple[Mesh, list[Labels], tuple[Output, ...]]:
+    def for_the_others() -> tuple[Mesh, list[Labels], tuple[Output, ...], bool]:
         mesh, labels = select(case, make_mesh(), [*conditions, *measured.values()])
         edges = dict(zip(measured, labels[len(conditions) :], strict=True))
         found = tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items())
         whole.append(mesh)
+        is_automatic = case.is_automatic and _is_small(case, mesh)
         if (
             isinstance(mesh, TriangleMesh)
             and comm.size > 1
             and case.adapt.method == "none"
+            and not is_automatic
             and not case.random
         ):
             mesh = border(mesh)
-        return mesh, labels[: len(conditions)], found
+        return mesh, labels[: len(conditions)], found, is_automatic
 
-    mesh, labels, found = on_root(comm, for_the_others)
+    mesh, labels, found, is_automatic = on_root(comm, for_the_others)
     mesh = whole.pop() if whole else mesh
     with collectively(comm):
         data = Fields(case.parameters, mesh)
@@ -155,7 +162,9 @@ def join(case: Case, comm: Comm) -> Setup:
             problem,
             exact,
             found,
-            _adaptivity(case, mesh, problem, exact, found),
+            replace(AUTOMATIC, goals=found)
+            if is_automatic
+            else _adaptivity(case, mesh, problem, exact, found),
             variance,
             _mean(case, data),
         )
@@ -235,6 +244,13 @@ def _adaptivity(
             settings = replace(settings, tolerance=0.01, is_absolute=True)
         return replace(settings, goals=outputs)
     return replace(settings, steer_by=exact if table.error == "exact" else None)
+
+
+def _is_small(case: Case, mesh: Mesh) -> bool:
+    """By the unknowns of the default element."""
+    return (
+        3 * len(mesh.points) + 2 * len(mesh.cells) if case.elasticity else len(mesh.points)
+    ) <= ESTIMATED_DOFS
 
 
 def _mean(case: Case, data: Fields) -> Field | None:

@@ -1,7 +1,7 @@
 """A run with one material: a plain solve, or one with its mesh moved or refined."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.errors import SolveError
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.parallel import Comm
-from meshtailor.problem import Diffusion, Exact
+from meshtailor.problem import Diffusion, Exact, Output
 from meshtailor.report.progress import say
 from meshtailor.solution import Outcome, Solution
 from meshtailor.stopwatch import net_clock
+from meshtailor.study import accuracy
 from meshtailor.study.setup import Setup
 
 
@@ -49,7 +50,9 @@ class _Watcher:
 def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[str, Any]]:
     """The outcome and its summary. Collective."""
     watcher = _Watcher(setup.exact, progress and comm.rank == 0)
-    work = _method(setup, comm, watcher)
+    start, unbounded = net_clock(), accuracy.unbounded_names(setup, comm)
+    estimating = net_clock() - start
+    work = _method(_without_goals(setup, unbounded), comm, watcher)
     start = net_clock()
     outcome = work()
     seconds = net_clock() - start - watcher.seconds
@@ -63,6 +66,9 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
             raise SolveError(
                 f"outputs.{name} is {value}: the data are too large or too small for floating point"
             )
+    start, found = net_clock(), accuracy.estimate(setup, outcome, unbounded)
+    estimating += net_clock() - start
+    outcome = replace(outcome, output_errors=found, limit=accuracy.judge(setup, outcome, found))
     history = [dict(entry) for entry in outcome.history] or [{"step": 0, **size, **errors}]
     for entry, known in zip(history, watcher.errors, strict=False):
         entry.update(known)
@@ -74,11 +80,26 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
         "estimated_error": outcome.estimated_error,
         **errors,
         "outputs": outputs,
+        "output_errors": {name: found[name].error if name in found else None for name in outputs},
+        **(
+            {"unbounded": infinite}
+            if (infinite := [name for name in found if np.isinf(found[name].error)])
+            else {}
+        ),
         **({} if outcome.singular_points is None else {"singular_points": outcome.singular_points}),
         **outcome.details,
         "history": history,
-        "seconds": {"solve": seconds},
+        "seconds": {"solve": seconds, "estimate": estimating},
     }
+
+
+def _without_goals(setup: Setup, names: set[str]) -> Setup:
+    """No mesh would meet a tolerance on these. If they are all there is, the energy stands in."""
+    settings = setup.adaptivity
+    if not (isinstance(settings, Refinement) and settings.goals and names):
+        return setup
+    goals = tuple(goal for goal in settings.goals if goal.name not in names)
+    return replace(setup, adaptivity=replace(settings, goals=goals or (Output("energy", "energy"),)))
 
 
 def _method(setup: Setup, comm: Comm, watcher: _Watcher) -> Callable[[], Outcome]:

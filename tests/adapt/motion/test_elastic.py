@@ -55,6 +55,6 @@ def test_the_prediction_holds_most_of_the_change(element):
 def test_moving_the_nodes_lowers_the_error():
     mesh, problem = perturbed_square(12), material(WAVY, 0.5, dirichlet=STRETCHED)
     moved = adapt_nodes(mesh, problem, Motion(), MPI.COMM_WORLD).solution
-    assert (richer_distances(moved, problem) ** 2).sum() < 0.8 * (
-        richer_distances(solve(mesh, problem), problem) ** 2
+    assert (richer_distances(moved, problem)[0] ** 2).sum() < 0.8 * (
+        richer_distances(solve(mesh, problem), problem)[0] ** 2
     ).sum()

@@ -14,14 +14,16 @@ def test_the_estimate_is_a_close_upper_bound(element, ratio):
     problem, exact = vortex(ratio, element, free_side=True)
     solution = solve(perturbed_square(6), problem)
     assert (
-        1.2 < np.linalg.norm(richer_distances(solution, problem)) / solution.errors(exact)["true_error"] < 1.7
+        1.2
+        < np.linalg.norm(richer_distances(solution, problem)[0]) / solution.errors(exact)["true_error"]
+        < 1.7
     )
 
 
 def test_refining_by_the_estimate_beats_uniform_meshes():
     mesh, problem = cook(4, "taylor-hood")
     for _ in range(6):
-        errors = richer_distances(solve(mesh, problem), problem)
+        errors = richer_distances(solve(mesh, problem), problem)[0]
         mesh = bisect(mesh, 2 * (errors > 0.4 * errors.max()))[0]
     adapted, uniform = solve(mesh, problem), solve(*cook(12, "taylor-hood"))
     assert adapted.dofs < uniform.dofs

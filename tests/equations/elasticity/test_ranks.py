@@ -35,7 +35,11 @@ def answers(whole):
     found.append(solve(*cook(3, solver=SolverOptions("iterative"))).outputs([TIP])["tip"])
     problem, exact = vortex(float("inf"))
     enclosed = solve(halved(perturbed_square(4)), problem)
-    found += [enclosed.errors(exact)["true_error"], richer_distances(enclosed, problem).sum(), enclosed.dofs]
+    found += [
+        enclosed.errors(exact)["true_error"],
+        richer_distances(enclosed, problem)[0].sum(),
+        enclosed.dofs,
+    ]
     found += [value(enclosed, "point", "von_mises", (0.5, 0)), value(enclosed, "reaction", "x", labels=LEFT)]
     tube = solve(quarter_annulus(2), inflated(rubber(), 0.1))
     return [*found, value(tube, "energy"), value(tube, "reaction", "y", labels=BOTTOM)]

@@ -17,8 +17,8 @@ from meshtailor.adapt.motion.factor import factorise
 from meshtailor.adapt.motion.materials import Materials
 from meshtailor.errors import SolveError
 from meshtailor.fem.batch.probes import NodalValues
+from meshtailor.fem.edges import edge_matrices
 from meshtailor.fem.evaluation import Evaluator, form_rule
-from meshtailor.fem.lagrange.assembly import edge_matrices
 from meshtailor.fem.lagrange.solve import LagrangeSolver
 from meshtailor.fem.lowering import Leaf, Lowered, Role
 from meshtailor.fem.points import Points

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshtailor.adapt.rules.optimum import errors_by_degree
-from meshtailor.fem.hierarchical.estimate import Indicators
+from meshtailor.fem.hierarchical.estimate import JUMP_GROWTH, Indicators
 from meshtailor.fem.hierarchical.space import ENRICHMENT
 from meshtailor.fields import Floats, Ints
 
@@ -18,6 +18,8 @@ LOCAL_SHARE = 0.9
 #: At a low degree a slow decay is often the neighbours' doing. Unless the data is rough too, the
 #: design takes the decay to be at most a + b p, and so tries a higher degree before it cuts.
 TRUSTED_DECAY = (0.3, 0.08)
+#: The decay that is assumed for a wave that is not resolved yet.
+WAVE_DECAY = 0.5
 
 
 @dataclass(frozen=True)
@@ -62,15 +64,36 @@ def decays_of(found: Indicators, degrees: Ints) -> Floats:
     return steadied(np.where(found.enrichment_norms > found.noise, decays, DECAYS[0]).clip(*DECAYS))
 
 
+def remainder(degree: Ints | float, strength: Floats | float) -> Floats:
+    """The share of a tip's squared error that is left in the enriched space."""
+    return np.power((degree + 0.5) / (degree + 0.5 + ENRICHMENT), 4 * strength)
+
+
+def remainders_of(decays: Floats, degrees: Ints, strengths: Floats | float) -> Floats:
+    """The same for any cell."""
+    return np.maximum(decays ** (2 * ENRICHMENT), remainder(degrees, strengths))
+
+
 def estimated_errors(found: Indicators, remainders: Floats) -> Floats:
     """Each cell's absolute error, given the share of its square that the enriched solution still has."""
     beyond = np.maximum(found.enrichment_norms**2 * remainders / (1 - remainders), found.data_oscillation**2)
-    return SAFETY * np.sqrt(
-        found.enrichment_norms**2 + beyond + found.quadrature_error**2 + found.missed_load**2
+    data = (
+        found.quadrature_error**2
+        + found.material_error**2
+        + found.missed_load**2
+        + (JUMP_GROWTH * found.jumps) ** 2
     )
+    return SAFETY * np.sqrt(found.enrichment_norms**2 + beyond + data)
 
 
-def forecast(errors: Floats, found: Indicators, decays: Floats, degrees: Ints, highest: int) -> Forecast:
+def forecast(
+    errors: Floats,
+    found: Indicators,
+    decays: Floats,
+    degrees: Ints,
+    highest: int,
+    unresolved: Floats | None = None,
+) -> Forecast:
     """For relative `errors`, estimated or true.
 
     A cell's error is partly caused by its neighbours. The tail of its own spectrum is not, and so
@@ -97,5 +120,10 @@ def forecast(errors: Floats, found: Indicators, decays: Floats, degrees: Ints, h
     width = min(highest, tails.shape[1])
     lower = present[:, None] * np.sqrt(tails[:, :width] / own[:, None])
     table[:, :width] = np.where(np.arange(1, width + 1) < degrees[:, None], lower, table[:, :width])
+    if unresolved is not None:  # what the solution lacks does not show in its spectrum
+        wave = errors_by_degree(
+            unresolved * np.linalg.norm(errors), degrees, np.full(len(degrees), WAVE_DECAY), highest
+        )
+        table = np.maximum(table, wave)
     terms = np.sqrt([_at(spectra, degrees + more) for more in range(3)])
     return Forecast(steadied(errors), decays, steadied(table), steadied(terms))

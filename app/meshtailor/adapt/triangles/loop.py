@@ -48,6 +48,8 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
         solver: StepSolver,
         comm: Comm,
     ) -> None:
+        if settings.goals and settings.tolerance:
+            settings = replace(settings, tolerance=settings.tolerance**0.5)
         super().__init__(settings)
         self._allowed = allowed
         self._solver = solver
@@ -64,7 +66,7 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
         tolerance = self.settings.tolerance
         max_dofs = self.settings.max_dofs
         dofs = [entry["dofs"] for entry in self.history]
-        if limit := limits.cell_limit(step, self._allowed, tolerance or 0.0):
+        if limit := step.obstacle or limits.cell_limit(step, self._allowed, tolerance or 0.0):
             return limit
         if tolerance and (limit := limits.hopeless(step, dofs, self._errors, tolerance, max_dofs)):
             return limit
@@ -90,13 +92,24 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
     def shortfall(self, step: TriangleStep) -> str | None:
         return step.solution.limit
 
+    def missed(self, best: TriangleStep) -> str:
+        return super().missed(best) if best.output_errors is None else "not every output meets the tolerance"
+
     def entry(self, step: TriangleStep) -> dict[str, Any]:
-        return {"estimated_error": step.estimate}
+        return {"estimated_error": step.estimate} | (
+            {"output_error": step.error**2} if step.output_errors else {}
+        )
 
     def outcome(self, best: TriangleStep, limit: str | None) -> Outcome:
         found = best.estimate, best.estimates, best.singular_points
         return Outcome(
-            best.solution, self.history, self._solves, limit, *found, details=dict(best.solution.details)
+            best.solution,
+            self.history,
+            self._solves,
+            limit,
+            *found,
+            details=dict(best.solution.details),
+            output_errors=best.output_errors,
         )
 
     def _solve(self, hp_mesh: HpMesh, aim: float | None) -> TriangleStep:

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from meshtailor.adapt.triangles.forecast import steadied
+from meshtailor.adapt.triangles.forecast import remainder, steadied
 from meshtailor.fem.hierarchical.estimate import Indicators
-from meshtailor.fem.hierarchical.space import ENRICHMENT
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.pinning import nearest_vertex
@@ -48,11 +47,6 @@ class Tip:
     settled: bool = False
     #: The h/p², degree and enrichment norm of the tip when it was last measured.
     record: tuple[float, float, float] | None = None
-
-
-def remainder(degree: Ints | float, strength: Floats | float) -> Floats:
-    """The share of a tip's squared error that is left in the enriched space."""
-    return np.power((degree + 0.5) / (degree + 0.5 + ENRICHMENT), 4 * strength)
 
 
 def round_vertices(mesh: TriangleMesh, values: Floats | Ints) -> Floats:

@@ -12,10 +12,10 @@ from meshtailor.fem.batch.lanes import from_lanes, repeated, to_lanes
 from meshtailor.fem.batch.solver import LaneSolver
 from meshtailor.fem.condensation import Pattern
 from meshtailor.fem.constraints import Constraints, constrain
+from meshtailor.fem.edges import edge_matrices, edge_vector
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.evaluation import Evaluator, OperatorKind, form_rule, load_rule, operator_kind
 from meshtailor.fem.functionals import Equilibrium
-from meshtailor.fem.lagrange.assembly import edge_matrices, edge_vector
 from meshtailor.fem.lagrange.space import LagrangeSpace
 from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.points import Points, Positions

@@ -26,30 +26,31 @@ class Assembly:
     ) -> None:
         self.space, self.equation, comm = space, equation, space.comm
         self.simplices = Simplices.of(space.mesh, space.mesh.cells, space.box)
-        self._own: list[Block] = []
-        self._enriched: list[Block] = []
         self.load = np.zeros(space.size)
         with collectively(comm):
             self.batches = [CellBatch(space, equation, *batch) for batch in space.batches]
-            facts = [self._add(batch, accuracy / np.sqrt(len(space.degrees))) for batch in self.batches]
+            self._dofs = [space.dofs(batch.cells) for batch in self.batches]
+            facts = [self._add_load(batch, accuracy / np.sqrt(len(space.degrees))) for batch in self.batches]
+            blocks = [
+                self._condensed(batch, batch.matrices()) for batch in self.batches if equation.is_linear
+            ]
         #: For each cell, the errors of `CellBatch.loads`.
-        self.oscillation, self.quadrature_errors, self.truncations, *scales = self.by_cell(facts, 6)
+        self.oscillation, self.quadrature_errors, self.truncations, self.phases, *scales = self.by_cell(
+            facts, 7
+        )
         self.scales = Scales(*scales)
 
         self.edges = edges = EdgeAssembler(space, equation, self.scales, accuracy)
         self.constraints = constrain(space, equation, edges.fit, null_space)
-        edges.note_jumps(self.constraints.values)
+        edges.settle_jumps(self.constraints.values)
         self.load = space.summed(self.load) + edges.load()
         kinds = [OperatorKind.ISOTROPIC_SPD, *(batch.kind for batch in self.batches)]
         #: The matrices of the forms on edges, which count in the norm.
         self.edge_blocks: list[tuple[Sides, Block]] = []
-        for sides, blocks, kind in map(edges.blocks, equation.edges):
-            self.edge_blocks += [(sides, block) for block in blocks]
+        for sides, some, kind in map(edges.blocks, equation.edges):
+            self.edge_blocks += [(sides, block) for block in some]
             kinds.append(kind)
-        kind = max(comm.allgather(max(kinds)))
-        once = [block for _, block in self.edge_blocks if comm.rank == 0]
-        self.own = Operator(space, kind, self._own + once, None, self.scales.stiffness, space.own)
-        self.enriched = Operator(space, kind, self._enriched + once, None, self.scales.stiffness)
+        self._make_operators(blocks, max(comm.allgather(max(kinds))))
 
     def by_cell(self, parts: list[Floats], rows: int) -> Floats:
         """Join one array (≤ rows, its cells) for each batch, from all ranks, into one (rows, cells)."""
@@ -60,18 +61,34 @@ class Assembly:
 
     def modes(self, index: int, state: Floats) -> Floats:
         """A state's modes (components, cells, modes) on one batch."""
-        block = self._enriched[index]
-        return np.tensordot(
-            state[block.numbers] * block.signs, self.batches[index].layout.spread, 1
-        ).swapaxes(0, 1)
+        (numbers, signs), spread = self._dofs[index], self.batches[index].layout.spread
+        return np.tensordot(state[numbers] * signs, spread, 1).swapaxes(0, 1)
 
-    def _add(self, batch: CellBatch, accuracy: float) -> Floats:
-        local, (loads, errors) = batch.layout, batch.loads(self.simplices, accuracy)
-        (numbers, signs), symmetric = self.space.dofs(batch.cells), batch.kind < OperatorKind.GENERAL
+    def _add_load(self, batch: CellBatch, accuracy: float) -> Floats:
+        (loads, errors), (numbers, signs) = (
+            batch.loads(self.simplices, accuracy),
+            self._dofs[self.batches.index(batch)],
+        )
         np.add.at(self.load, numbers.ravel(), (loads * signs).ravel())
-        matrices, first = eliminate(batch.matrices(), local.enrichment, symmetric)
-        own = slice(local.own_skeleton)
-        self._own.append(Block(numbers, signs, matrices[:, own, own].copy(), (first,)))
+        return np.vstack([errors, batch.phases, *batch.scales])
+
+    def _condensed(self, batch: CellBatch, matrices: Floats) -> tuple[Block, Block]:
+        """In the space itself, and in the enriched one."""
+        local, dofs, symmetric = (
+            batch.layout,
+            self._dofs[self.batches.index(batch)],
+            batch.kind < OperatorKind.GENERAL,
+        )
+        matrices, first = eliminate(matrices, local.enrichment, symmetric)
+        own = Block(*dofs, matrices[:, : local.own_skeleton, : local.own_skeleton].copy(), (first,))
         matrices, second = eliminate(matrices, local.skeleton, symmetric)
-        self._enriched.append(Block(numbers, signs, matrices, (first, second)))
-        return np.vstack([errors, *batch.scales])
+        return own, Block(*dofs, matrices, (first, second))
+
+    def _make_operators(self, blocks: list[tuple[Block, Block]], kind: OperatorKind) -> None:
+        space, once = self.space, [block for _, block in self.edge_blocks if self.space.comm.rank == 0]
+        self.own = Operator(
+            space, kind, [own for own, _ in blocks] + once, None, self.scales.stiffness, space.own
+        )
+        self.enriched = Operator(
+            space, kind, [each for _, each in blocks] + once, None, self.scales.stiffness
+        )

@@ -11,7 +11,7 @@ import numpy as np
 
 from meshtailor.fem.basis import derivatives, modal_rule, mode_count, mode_degrees, mode_values
 from meshtailor.fem.equation import Equation
-from meshtailor.fem.evaluation import Evaluator, operator_kind
+from meshtailor.fem.evaluation import Evaluator, OperatorKind, operator_kind
 from meshtailor.fem.hierarchical.space import ENRICHMENT, HierarchicalSpace, Layout
 from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.points import Positions
@@ -49,8 +49,15 @@ class CellBatch:
         self.degree = int(space.degrees[cells[0]])
         self.enriched, self.layout = self.degree + ENRICHMENT, space.basis(self.degree)
         self.areas, self._regions = space.mesh.areas[cells], space.mesh.regions[cells, None]
-        tangents = equation.bilinear(equation.form), equation.bilinear(equation.inner_product)
-        constant = not curved and all(map(equation.is_constant, tangents))
+        # A nonlinear form comes later, from `linearise`.
+        tangents = [
+            equation.bilinear(each)
+            for each in (
+                equation.form if equation.is_linear else equation.inner_product,
+                equation.inner_product,
+            )
+        ]
+        constant = not curved and all(map(equation.is_constant, [*tangents, equation.typical_stiffness]))
         x, jacobian = space.map(CENTROID if constant else modal_rule(self.enriched).points, cells)
         evaluator = Evaluator(equation, Positions(x, self._regions))
         stiffness, (form, norm) = evaluator.scalar(equation.typical_stiffness), map(evaluator, tangents)
@@ -64,20 +71,37 @@ class CellBatch:
         self.scales = _scales(np.broadcast_to(stiffness, x.shape[1:]).mean(axis=1), norm)
         self.form = pulled_terms(form, jacobian)
         self.norm = self.form if tangents[0] is tangents[1] else pulled_terms(norm, jacobian)
+        self._evaluator, self._jacobian = evaluator if equation.energy_norm is not None else None, jacobian
+        #: k h / p for the wave number k of a negative reaction, and the enriched degree p.
+        self.phases = _wavenumbers(form, self.scales.stiffness) * space.mesh.diameters[cells] / self.enriched
 
-    def matrices(self) -> Floats:
-        """Matrices (cells, shapes, shapes) in the enriched space."""
+    def linearise(self, coefficients: Mapping[Any, Any], jacobian: Floats) -> None:
+        """Take the tangent of a nonlinear form, at the points of the enriched degree's `modal_rule`."""
+        self.form, self.kind = pulled_terms(coefficients, jacobian), OperatorKind.GENERAL
+
+    def terms(self, energy: bool) -> list[Term]:
+        """Those of the norm, or of the `energy_norm`."""
+        if not energy or self._evaluator is None:
+            return self.norm
+        return pulled_terms(
+            self._evaluator(self.equation.bilinear(self.equation.energy_norm)), self._jacobian
+        )
+
+    def matrices(self, shapes: Ints | None = None) -> Floats:
+        """Matrices (cells, shapes, shapes) in the enriched space, for all shapes or for some."""
         local, count = self.layout, len(self.cells)
-        size = len(local.components)
-        if self.uniform:
+        chosen = slice(None) if shapes is None else shapes
+        components, modes = local.components[chosen], local.modes[chosen]
+        size = len(components)
+        if self.uniform and shapes is None:
             signature = tuple((term.test, term.trial, *term.values.shape[:2]) for term in self.form)
             weights = np.vstack([term.values.reshape(-1, count) for term in self.form]).T
             return (weights @ _reference_matrices(local, signature)).reshape(-1, size, size)
         matrices, quadrature = np.zeros((count, size, size)), modal_rule(self.enriched)
         for term in self.form:
-            rows, columns = (np.flatnonzero(local.components == each) for each in (term.test, term.trial))
-            test = _operated(local.modes[rows], term.values.shape[0]) @ quadrature.modes
-            trial = _operated(local.modes[columns], term.values.shape[1]) @ quadrature.modes
+            rows, columns = (np.flatnonzero(components == each) for each in (term.test, term.trial))
+            test = _operated(modes[rows], term.values.shape[0]) @ quadrature.modes
+            trial = _operated(modes[columns], term.values.shape[1]) @ quadrature.modes
             weighted = np.einsum("abcq,bjq->cjaq", term.values * quadrature.weights, trial)
             block = weighted.reshape(count * len(columns), -1) @ np.hstack(list(test)).T
             matrices[:, rows[:, None], columns] += block.reshape(-1, len(columns), len(rows)).swapaxes(1, 2)
@@ -171,29 +195,31 @@ class CellBatch:
 
         return sample
 
-    def squared_norms(self, modes: Floats) -> Floats:
+    def squared_norms(self, modes: Floats, norm: list[Term]) -> Floats:
         """Of a function, in each cell."""
         if self.uniform:
-            return np.maximum(sum(_by_mode(term, modes).sum(axis=1) for term in self.norm), 0.0)
+            return np.maximum(sum(_by_mode(term, modes).sum(axis=1) for term in norm), 0.0)
         quadrature, total = modal_rule(self.enriched), np.zeros(len(self.cells))
-        for term in self.norm:
+        for term in norm:
             test = _operated(modes[term.test], term.values.shape[0]) @ quadrature.modes
             trial = _operated(modes[term.trial], term.values.shape[1]) @ quadrature.modes
             total += np.einsum("acq,abcq,bcq->cq", test, term.values, trial) @ quadrature.weights
         return total.clip(0)
 
-    def spectrum(self, modes: Floats) -> Floats:
+    def spectrum(self, modes: Floats, norm: list[Term]) -> Floats:
         """The squared norm that each degree 1, 2, … adds to a function: (cells, enriched degree)."""
         degrees, parts = mode_degrees(self.enriched), np.zeros((len(self.cells), self.enriched))
-        for term in self.norm:
-            needed = np.maximum(degrees + (term.values.shape[0] == GRADIENT), 1)
+        for term in norm:
+            needed = np.maximum(
+                degrees + (term.values.shape[0] == GRADIENT) + self.space.degree_offsets[term.test], 1
+            )
             parts += _by_mode(term, modes) @ (needed[:, None] == np.arange(1, self.enriched + 1))
         return np.maximum(parts, 0)
 
-    def corner_densities(self, modes: Floats) -> Floats:
+    def corner_densities(self, modes: Floats, norm: list[Term]) -> Floats:
         """The square of a function's gradient at the three corners of each cell, in its norm: (cells, 3)."""
         total = np.zeros((len(self.cells), 3))
-        for term in self.norm:
+        for term in norm:
             if term.test == term.trial and term.values.shape[:2] == (GRADIENT, GRADIENT):
                 slopes = modes[term.test] @ _corner_slopes(self.enriched)
                 total += np.einsum("ack,abc,bck->ck", slopes, term.values.mean(axis=-1), slopes)
@@ -211,6 +237,12 @@ def _scales(stiffness: Floats, norm: Mapping[Any, Any]) -> Scales:
         np.atleast_2d(each).mean(axis=1) + 0 * stiffness for each in (mass, np.sqrt(xx * yy - xy * yx))
     )
     return Scales(stiffness, mass.clip(0), np.sqrt(size))
+
+
+def _wavenumbers(form: Mapping[Any, Any], stiffness: Floats) -> Floats:
+    """√(−c/a) in each cell, where the coefficient c of u's own value is negative."""
+    reactions = [values for (_, v, u), values in form.items() if v[2:] == u[2:] == (0, 0)]
+    return np.sqrt(np.atleast_2d(-sum(reactions)).max(axis=1).clip(0) / stiffness)
 
 
 def _operated(modes: Floats, operator: int) -> Floats:

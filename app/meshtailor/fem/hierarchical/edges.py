@@ -35,8 +35,12 @@ class EdgeAssembler:
         self._simplices = Simplices.of(space.mesh, space.mesh.edges, space.box)
         #: For each cell, the squared error from data that the enriched space cannot feel.
         self.oscillation = np.zeros(len(space.degrees))
-        #: For each condition: its sides, the dofs at their ends, and the limits of its value there.
-        self._ends: list[tuple[Sides, Ints, Floats]] = []
+        #: For each cell, the squared jumps of the given values at its vertices, in the units of the norm.
+        self.jumps = np.zeros(len(space.degrees))
+        #: The size and the vertex of the largest.
+        self.largest_jump = 0.0, 0
+        #: For each condition: its sides, their dofs and signs, and the limits of its value at their ends.
+        self._ends: list[tuple[Sides, Ints, Floats, Floats]] = []
 
     def fit(self, sides: Sides, condition: Dirichlet) -> tuple[Ints, Floats]:
         """A `Fit`: the best one of the value's derivative along each edge, between its values at the ends."""
@@ -57,14 +61,27 @@ class EdgeAssembler:
         inner = np.hstack([limits, data.modes[0]]) @ edge_interpolation(degree) * probe
         numbers, signs = self.space.edge_dofs(sides, condition.component, degree)
         self._leave_out(sides, data, degrees, weight)
-        self._ends.append((sides, numbers[:, :2], limits))
+        self._ends.append((sides, numbers, signs, limits))
         return numbers[signs != 0], (np.hstack([ends, inner]) * signs)[signs != 0]
 
-    def note_jumps(self, values: Floats) -> None:
-        """Given values that disagree at a vertex have infinite energy, which no mesh removes."""
-        for sides, numbers, limits in self._ends:
-            jumps = ((values[numbers] - limits) ** 2).sum(axis=1)
-            np.add.at(self.oscillation, sides.cells, jumps * self._scales.norm_factor[sides.cells] ** 2)
+    def settle_jumps(self, values: Floats) -> None:
+        """Given values that disagree at a vertex have infinite energy, which no mesh removes.
+
+        The edges there are fitted again to the vertex's value, so that they keep their moments. Then
+        the jump does no harm further away.
+        """
+        fitted = np.zeros(len(values), dtype=bool)
+        for sides, numbers, signs, limits in reversed(self._ends):
+            jumps = (values[numbers[:, :2]] - limits) * ~fitted[numbers[:, 2:3]]
+            np.add.at(
+                values, numbers[:, 2:], jumps @ edge_interpolation(numbers.shape[1] - 1)[:2] * signs[:, 2:]
+            )
+            np.add.at(
+                self.jumps, sides.cells, (jumps**2).sum(axis=1) * self._scales.norm_factor[sides.cells] ** 2
+            )
+            where = int(sides.ends.flat[np.abs(jumps).argmax()])
+            self.largest_jump = max(self.largest_jump, (float(np.abs(jumps).max()), where))
+            fitted[numbers[:, 2]] = True
 
     def load(self, on_held: bool = False) -> Floats:
         """The load where its component is free. Or where it is held, which only the reactions need."""

@@ -1,10 +1,10 @@
 """The error of a solution, from its distance to the solution in the enriched space.
 
-For a nearly isotropic, definite operator the error is local, and a few sweeps of relaxation come close
-enough to the enriched solution. Otherwise it takes a second global solve.
+For a nearly isotropic, definite operator on cells that are not flat, the error is local, and a few sweeps of
+relaxation come close enough to the enriched solution. Otherwise it takes a second global solve.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from meshtailor.parallel import collectively
 SWEEPS = 6
 #: Rounding leaves an error of about this many times ε p |u| in a cell of degree p.
 ROUNDINGS = 10
+#: The norm of a jump in the given values grows as the root of log(1/h), up to this many times its size.
+JUMP_GROWTH = 6.0
 #: The error from the load that quadrature misses on a singular line, over the sum of the cells'
 #: truncations, and over the root of the sum of their squares. With them the estimate is 1.7 to 1.9 times
 #: the true error on NIST's three sources that are infinite on a line.
@@ -32,8 +34,11 @@ class Indicators:
     enrichment_norms: Floats
     #: The error from data that even the enriched space cannot feel.
     data_oscillation: Floats
-    #: The error from the quadrature of loads and coefficients.
+    #: The errors from the quadrature of loads, and of coefficients.
     quadrature_error: Floats
+    material_error: Floats
+    #: The jumps of the given values.
+    jumps: Floats
     #: The error from the load that quadrature misses on a singular line. It scatters from mesh to mesh.
     missed_load: Floats
     #: (cells, highest enriched degree): the squared norm that each degree adds to the enriched solution.
@@ -42,9 +47,19 @@ class Indicators:
     corner_densities: Floats
     #: The typical stiffness of each cell.
     stiffness: Floats
+    #: The norm of the enriched solution, and what it would be if each cell's value were its only slope.
+    norms: Floats
+    sizes: Floats
     #: The norm of the enriched solution with the data oscillation, and the error that rounding leaves.
     norm: float
     noise: float
+
+    def over(self, units: Floats) -> "Indicators":
+        """In another unit for each cell."""
+        squares, kept = ("spectra", "corner_densities"), ("stiffness", "norm", "noise")
+        changes = {name: getattr(self, name) / units[:, None] ** 2 for name in squares}
+        changes |= {name: value / units for name, value in vars(self).items() if name not in squares + kept}
+        return replace(self, noise=float(ROUNDINGS * EPSILON * np.linalg.norm(changes["sizes"])), **changes)
 
 
 def relaxed(assembly: Assembly, state: Floats) -> Floats:
@@ -75,38 +90,50 @@ def relaxed(assembly: Assembly, state: Floats) -> Floats:
     return operator.extend(x, load)
 
 
-def indicators(assembly: Assembly, state: Floats, better: Floats) -> Indicators:
-    """From the solution and the enriched one. Collective."""
-    space, parts, change = assembly.space, [], better - state
+def indicators(
+    assembly: Assembly, state: Floats, better: Floats, energy: bool = False, data: bool = True
+) -> Indicators:
+    """From a solution and the enriched one, in the norm or in the `energy_norm`. Collective.
+
+    An adjoint has no `data`.
+    """
+    space, parts, change, scales = assembly.space, [], better - state, assembly.scales
     with collectively(space.comm):
         for index, batch in enumerate(assembly.batches):
-            enriched = assembly.modes(index, better)
-            spectrum = batch.spectrum(enriched)
-            squares = spectrum.sum(axis=1) if batch.uniform else batch.squared_norms(enriched)
-            sizes = np.linalg.norm(enriched[~space.is_multiplier], axis=(0, 2))
+            enriched, norm = assembly.modes(index, better), batch.terms(energy)
+            spectrum = batch.spectrum(enriched, norm)
+            squares = spectrum.sum(axis=1) if batch.uniform else batch.squared_norms(enriched, norm)
             facts = [
-                batch.squared_norms(assembly.modes(index, change)),
+                batch.squared_norms(assembly.modes(index, change), norm),
                 squares,
-                batch.material_errors(assembly.simplices, enriched, np.sqrt(squares)),
-                sizes * batch.scales.norm_factor * batch.degree,
+                batch.material_errors(assembly.simplices, enriched, np.sqrt(squares))
+                if data
+                else 0 * squares,
+                np.linalg.norm(enriched[~space.is_multiplier], axis=(0, 2)) * batch.degree,
             ]
-            corners = batch.corner_densities(enriched * (mode_degrees(batch.enriched) > batch.degree))
+            corners = batch.corner_densities(enriched * (mode_degrees(batch.enriched) > batch.degree), norm)
             parts.append(np.vstack([facts, corners.T, spectrum.T]))
     table = assembly.by_cell(parts, 7 + int(space.degrees.max()) + ENRICHMENT)
     differences, squares, materials, sizes = table[:4]
     for sides, block in assembly.edge_blocks:
         for total, vector in ((differences, block.gather(change)), (squares, block.gather(better))):
             np.add.at(total, sides.cells, np.einsum("ni,nij,nj->n", vector, block.matrices, vector).clip(0))
-    oscillation = assembly.oscillation**2 + assembly.edges.oscillation
+    units = np.sqrt(scales.stiffness) / scales.norm_factor if energy else 1.0
+    oscillation = data * units * np.sqrt(assembly.oscillation**2 + assembly.edges.oscillation)
+    sizes = sizes * scales.norm_factor * units
     return Indicators(
         enrichment_norms=np.sqrt(differences),
-        data_oscillation=np.sqrt(oscillation),
-        quadrature_error=np.hypot(assembly.quadrature_errors, materials),
-        missed_load=_missed_load(assembly),
+        data_oscillation=oscillation,
+        quadrature_error=data * units * assembly.quadrature_errors,
+        material_error=materials,
+        jumps=data * units * np.sqrt(assembly.edges.jumps),
+        missed_load=data * units * _missed_load(assembly),
         spectra=table[7:].T,
         corner_densities=table[4:7].T,
-        stiffness=assembly.scales.stiffness,
-        norm=float(np.sqrt(squares.sum() + oscillation.sum())),
+        stiffness=scales.stiffness,
+        norms=np.sqrt(squares),
+        sizes=sizes,
+        norm=float(np.sqrt(squares.sum() + oscillation @ oscillation)),
         noise=float(ROUNDINGS * EPSILON * np.linalg.norm(sizes)),
     )
 

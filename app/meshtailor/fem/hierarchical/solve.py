@@ -1,28 +1,53 @@
-"""Solving a linear equation with a degree for each triangle."""
+"""Solving an equation with a degree for each triangle, and again in the enriched space for its errors."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from meshtailor.fem.condensation import Operator
 from meshtailor.fem.constraints import NullSpace
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.evaluation import OperatorKind
+from meshtailor.fem.functionals import functional_of
 from meshtailor.fem.hierarchical.assembly import Assembly
 from meshtailor.fem.hierarchical.cells import CellBatch
 from meshtailor.fem.hierarchical.estimate import Indicators, indicators, relaxed
+from meshtailor.fem.hierarchical.nonlinear import NonlinearAssembly, transferred
 from meshtailor.fem.hierarchical.space import HierarchicalSpace
+from meshtailor.fem.hierarchical.waves import unresolved_waves
+from meshtailor.fem.newton import Newton
 from meshtailor.fem.projection import Simplices
 from meshtailor.fem.solution import TriangleSolution
-from meshtailor.fem.system import Response, System
-from meshtailor.fields import Ints
+from meshtailor.fem.system import System
+from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, collectively
+from meshtailor.problem import Output
 
 #: The highest degree of a cell.
 MAX_DEGREE = 20
 #: Below this relative error, a solve is good enough to judge the balance of loads.
 RESOLVED = 0.05
+#: A cell is flat if it is this many times longer than high. Relaxation then misses most of the error.
+#: The layers round a singular vertex stay below it.
+FLAT = 12.0
+
+
+@dataclass(frozen=True)
+class EnrichedSolve:
+    """A solution, and what the enriched space tells of it. It holds the cells' matrices."""
+
+    assembly: Assembly
+    solution: TriangleSolution
+    enriched: TriangleSolution
+    found: Indicators
+    #: The global solves that it took, back-substitutions apart.
+    solves: int
+    #: For each output asked for: its derivative, and its adjoint in the space and in the enriched one.
+    adjoints: Sequence[tuple[Floats, Floats, Floats]] = ()
+    #: If even the enriched space misses a wave or a resonance, each cell's share of that. Their norm is 1.
+    unresolved: Floats | None = None
 
 
 class HierarchicalSolver:
@@ -49,44 +74,109 @@ class HierarchicalSolver:
         return float(np.sqrt(self.comm.allreduce(total)))
 
     def solve(
-        self, mesh: TriangleMesh, degrees: Ints, accuracy: float
-    ) -> tuple[TriangleSolution, Indicators, int]:
-        """The solution, its error indicators, and the number of global solves that they took.
+        self,
+        mesh: TriangleMesh,
+        degrees: Ints,
+        accuracy: float,
+        outputs: Sequence[Output] = (),
+        near: TriangleSolution | None = None,
+        follows_load: bool = True,
+    ) -> EnrichedSolve:
+        """With data integrated to an absolute `accuracy` in the norm of the solution.
 
-        Data are integrated to an absolute `accuracy` in the norm of the solution.
+        A nonlinear equation starts from the solution `near`, at its load. If that fails it `follows_load`
+        from none, or else takes one linear step. The enriched solution is always one linear step further.
         """
         space, equation = self.space(mesh, degrees), self.equation
         parts = equation.parts(mesh) if equation.parts and self._floats else ()
-        assembly = Assembly(space, equation, accuracy, NullSpace(space, *parts))
-        own, iterations = self._solve(assembly, assembly.own)
-        if assembly.own.kind == OperatorKind.ISOTROPIC_SPD:
-            found, solves = indicators(assembly, own.state, relaxed(assembly, own.state)), 1
-        else:
-            better = self._solve(assembly, assembly.enriched)[0]
-            found, solves = indicators(assembly, own.state, better.state), 2
-            if (
-                equation.check_net_loads
-                and self._floats
-                and np.linalg.norm(found.enrichment_norms) < RESOLVED * found.norm
-            ):
-                equation.check_net_loads(space.mesh, own.net_loads, better.net_loads)
-        solution = TriangleSolution(
+        kind = Assembly if equation.is_linear else NonlinearAssembly
+        assembly, zero = kind(space, equation, accuracy, NullSpace(space, *parts)), np.zeros(space.size)
+        start = TriangleSolution(
             space=space,
             equation=equation,
             constraints=assembly.constraints,
-            state=own.state,
-            reactions=own.reactions,
+            state=zero,
+            reactions=-assembly.load,
             load=assembly.load,
             held_load=partial(assembly.edges.load, on_held=True),
-            mesh=space.mesh,
-            degrees=space.degrees,
+            mesh=mesh,
+            degrees=degrees,
             dofs=space.unknown_count,
-            details={"linear_iterations": iterations} if iterations else {},
+            details=equation.details,
         )
-        return solution, found, solves
+        if isinstance(assembly, NonlinearAssembly):
+            start = _equilibrium(assembly, start, near, follows_load)
+        is_flat = bool((mesh.diameters**2 > 2 * FLAT * mesh.areas).any())
+        with System(equation.solver) as own, System(equation.solver) as enriched:
+            own.factorise(assembly.own, assembly.constraints)
+            solution, net_loads = _stepped(start, own, space)
+            if assembly.own.kind == OperatorKind.ISOTROPIC_SPD and not (is_flat or outputs):
+                better = replace(solution, space=space.enriched, state=relaxed(assembly, solution.state))
+                return EnrichedSolve(
+                    assembly, solution, better, indicators(assembly, solution.state, better.state), 1
+                )
+            at = replace(solution, space=space.enriched)
+            # A stress norm has no derivative where it vanishes.
+            loads = [
+                np.nan_to_num(functional_of(at.space, equation, out).derivative(at), posinf=0, neginf=0)
+                for out in outputs
+            ]
+            plain = [own.solve_transposed(load) for load in loads]
+            if not assembly.phases.any():
+                own.close()
+            enriched.factorise(assembly.enriched, assembly.constraints)
+            better, better_loads = _stepped(start, enriched, space.enriched)
+            adjoints = [
+                (load, z, enriched.solve_transposed(load)) for load, z in zip(loads, plain, strict=True)
+            ]
+            unresolved = unresolved_waves(assembly, own, enriched) if assembly.phases.any() else None
+        found = indicators(assembly, solution.state, better.state)
+        if (
+            equation.check_net_loads
+            and self._floats
+            and np.linalg.norm(found.enrichment_norms) < RESOLVED * found.norm
+        ):
+            equation.check_net_loads(mesh, net_loads, better_loads)
+        return EnrichedSolve(assembly, solution, better, found, 2, adjoints, unresolved)
 
-    def _solve(self, assembly: Assembly, operator: Operator) -> tuple[Response, int]:
-        given = assembly.constraints.values * operator.kept
-        with System(self.equation.solver) as system:
-            system.factorise(operator, assembly.constraints)
-            return system.solve(assembly.load, given), system.iterations
+
+def _stepped(
+    start: TriangleSolution, system: System, space: HierarchicalSpace
+) -> tuple[TriangleSolution, Floats]:
+    """The state that one linear solve brings into equilibrium, and the net loads on the floating parts."""
+    held = start.constraints.held & system.operator.kept
+    response = system.solve(
+        -start.reactions, np.where(held, start.load_factor * start.constraints.values - start.state, 0)
+    )
+    details = (
+        {**start.details, "linear_iterations": system.iterations} if system.iterations else start.details
+    )
+    solution = replace(
+        start, space=space, state=start.state + response.state, reactions=response.reactions, details=details
+    )
+    return solution, response.net_loads
+
+
+def _equilibrium(
+    assembly: NonlinearAssembly, unloaded: TriangleSolution, near: TriangleSolution | None, follows_load: bool
+) -> TriangleSolution:
+    """Where the assembly is then linearised."""
+    solution, final = None, near.load_factor if near else 1.0
+    with System(assembly.equation.solver) as system:
+        newton = Newton(assembly, system)
+        if near is not None:
+            guess = transferred(near, assembly.space)
+            solution = newton.from_guess(unloaded, guess, final)
+            if not follows_load:
+                solution = solution or replace(
+                    unloaded, state=guess, reactions=assembly.residual(guess, final), load_factor=final
+                )
+            elif solution and "buckling_load_factor" in near.details:
+                solution = replace(solution, details=near.details)
+            elif solution and not newton.is_stable(solution):
+                solution = None
+        solution = solution or newton.follow_load(
+            replace(unloaded, load_factor=0.0, reactions=unloaded.state, details={}), final
+        )
+    assembly.linearise(solution.state, solution.load_factor)
+    return replace(solution, details={**unloaded.details, **solution.details})

@@ -5,7 +5,8 @@ and serves to estimate the error. Dofs are numbered for the enriched space, thos
 first, and a mask picks out the space itself. Every rank holds the whole mesh and whole vectors.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -42,18 +43,25 @@ class Layout(CellBasis):
     own_skeleton: int
     enrichment: int
 
+    @cached_property
+    def own(self) -> Ints:
+        """The places of the space's own functions."""
+        return np.r_[: self.own_skeleton, self.enrichment : len(self.components)]
+
 
 @cache
-def layout(degree: int, degree_offsets: tuple[int, ...]) -> Layout:
-    """For a cell of this degree, on which each component has its offset less."""
+def layout(degree: int, degree_offsets: tuple[int, ...], added: int) -> Layout:
+    """For a cell of this degree, on which each component has its offset less. Solutions have `added` more."""
+    if added:
+        return replace(layout(degree, degree_offsets, 0), degree=degree + added)
     parts = [shapes(degree + ENRICHMENT - offset) for offset in degree_offsets]
     width = mode_count(degree + ENRICHMENT)
     components = np.repeat(np.arange(len(parts)), [len(part.degrees) for part in parts])
     entities = np.concatenate([part.entities for part in parts])
     degrees = np.concatenate([part.degrees for part in parts])
     modes = np.vstack([np.pad(part.modes, ((0, 0), (0, width - part.modes.shape[1]))) for part in parts])
-    added = degrees + np.array(degree_offsets)[components] > degree
-    groups = np.where(entities == INTERIOR, 3 - added, added)
+    is_new = degrees + np.array(degree_offsets)[components] > degree
+    groups = np.where(entities == INTERIOR, 3 - is_new, is_new)
     order, ends = np.argsort(groups, kind="stable"), np.bincount(groups, minlength=4).cumsum().tolist()
     hats = (entities[order, None] == np.arange(3)).astype(float)
     return Layout(
@@ -71,6 +79,8 @@ def layout(degree: int, degree_offsets: tuple[int, ...]) -> Layout:
 
 class HierarchicalSpace(Space):
     """A multiplier has one degree less than its cell, and may jump across the equation's `cuts`."""
+
+    _added = 0
 
     def __init__(self, mesh: TriangleMesh, degrees: Ints, equation: Equation, comm: Comm) -> None:
         self.mesh, self.degrees, self.comm, self.unknowns = mesh, degrees, comm, equation.unknowns
@@ -96,6 +106,14 @@ class HierarchicalSpace(Space):
         bubbles = self._bubbles(ENRICHMENT)
         self._first_bubbles, self.size = size + np.cumsum(bubbles) - bubbles, size + int(bubbles.sum())
         self.skeleton = np.arange(self.size) < size
+
+    @cached_property
+    def enriched(self) -> "HierarchicalSpace":
+        """The same dofs, for evaluating a state of the enriched space."""
+        _ = self.cells, self.components, self.owned
+        space = copy(self)
+        space.degrees, space._added = self.degrees + ENRICHMENT, ENRICHMENT
+        return space
 
     @cached_property
     def own(self) -> Bools:
@@ -156,7 +174,7 @@ class HierarchicalSpace(Space):
         return int(free.sum() + self._bubbles(0).sum())
 
     def basis(self, degree: int) -> Layout:
-        return layout(degree, self.degree_offsets)
+        return layout(degree - self._added, self.degree_offsets, self._added)
 
     def dofs(self, cells: Ints) -> tuple[Ints, Floats]:
         local = self.basis(int(self.degrees[cells[0]]))

@@ -5,7 +5,7 @@ static condensation needs the cells' matrices. Data go in as values at the quadr
 are few, and come from the same UFL through arrays, since DOLFINx has no coefficients at an edge's points.
 """
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -17,21 +17,20 @@ import ufl
 from meshtailor.errors import SolveError
 from meshtailor.fem.basis import quadrature_rule
 from meshtailor.fem.condensation import Block, Operator, eliminate
+from meshtailor.fem.edges import add_edge_matrices, edge_matrices, edge_vector
 from meshtailor.fem.equation import Equation, Unknown
 from meshtailor.fem.evaluation import (
     Evaluator,
     OperatorKind,
     form_rule,
     load_rule,
-    matrices_of,
     operator_kind,
-    vector_of,
 )
-from meshtailor.fem.functionals import own_sides
 from meshtailor.fem.jit import compile_form
 from meshtailor.fem.lagrange.space import LagrangeSpace, kernel_order, ufl_element
 from meshtailor.fem.lowering import Expr, Role, symbols_in
-from meshtailor.fem.points import Points, SidePoints
+from meshtailor.fem.newton import for_stability
+from meshtailor.fem.points import Points
 from meshtailor.fem.space import add_at
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import format_point
@@ -93,40 +92,6 @@ def assemble_forces(space: LagrangeSpace, equation: Equation, state: Floats) -> 
     return space.summed(inner) + edge_vector(space, equation, "form", state)
 
 
-def edge_vector(space: LagrangeSpace, equation: Equation, part: str, state: Floats | None = None) -> Floats:
-    """The "load" or "form" of the terms on edges, in one geometry or in a batch. Collective."""
-    total = np.zeros((*space.nodes.shape[1:-1], space.size))
-    with collectively(space.comm):
-        for term in equation.edges:
-            if (factors := equation.linear(getattr(term, part))).entries and len(
-                sides := own_sides(space, term)
-            ):
-                points = SidePoints(space, sides)
-                total += vector_of(
-                    points,
-                    Evaluator(equation, points, None if state is None else points.jets(state))(factors),
-                )
-    return space.summed(total)
-
-
-def edge_matrices(
-    space: LagrangeSpace, equation: Equation, state: Floats | None = None, load_factor: float = 1.0
-) -> Iterator[tuple[Ints, Floats, OperatorKind]]:
-    """For each term on edges: its cells, which may repeat, their tangents (..., n, k, k), and their kind."""
-    for term in equation.edges:
-        for integrand, sign in ((term.form, 1.0), (term.load, -load_factor)):
-            if (tangent := equation.bilinear(integrand)).entries and len(sides := own_sides(space, term)):
-                points = SidePoints(space, sides)
-                coefficients = Evaluator(equation, points, None if state is None else points.jets(state))(
-                    tangent
-                )
-                yield (
-                    sides.cells,
-                    sign * matrices_of(points, coefficients),
-                    operator_kind(equation, coefficients),
-                )
-
-
 def assemble_operator(
     space: LagrangeSpace, equation: Equation, state: Floats | None = None, load_factor: float = 1.0
 ) -> Operator:
@@ -151,9 +116,7 @@ def assemble_operator(
         else:
             for cells in space.chunks(space.cells, len(space.basis(space.degree).components) ** 2 // 20):
                 blocks.append(Block(*space.dofs(cells), kernel.tensors(space, cells, packed(cells))))
-                for at, matrices, _ in edges:
-                    side, cell = np.nonzero(at[:, None] == cells) if np.isin(at, cells).any() else ([], [])
-                    np.add.at(blocks[-1].matrices, cell, matrices[side])
+                add_edge_matrices(blocks[-1].matrices, cells, edges)
     if _by_dolfinx(equation):
         matrix = dolfinx.fem.assemble_matrix(_form(space, kernel), coeffs=coefficients)
         count = space.unknowns[0].size
@@ -180,6 +143,26 @@ def condensed(space: LagrangeSpace, operator: Operator) -> Operator:
                 block = Block(block.numbers, block.signs, reduced, (way_back,))
             blocks.append(block)
     return Operator(space, operator.kind, blocks, None, operator.stiffness)
+
+
+@dataclass(frozen=True)
+class LagrangeLinearisation:
+    """A `Linearisation`, with the `load` in the cells."""
+
+    space: LagrangeSpace
+    equation: Equation
+    load: Floats
+
+    def residual(self, state: Floats, load_factor: float) -> Floats:
+        load = self.load + edge_vector(self.space, self.equation, "load", state)
+        return assemble_forces(self.space, self.equation, state) - load_factor * load
+
+    def tangent(self, state: Floats, load_factor: float, stability: bool = False) -> Operator:
+        space, equation = self.space, (self.equation.twin or self.equation) if stability else self.equation
+        operator = assemble_operator(space, equation, state, load_factor)
+        for block in operator.blocks if stability else ():
+            for_stability(block.matrices, space.is_multiplier[space.basis(space.degree).components], equation)
+        return condensed(space, operator)
 
 
 def _by_dolfinx(equation: Equation) -> bool:

@@ -13,35 +13,40 @@ from meshtailor.parallel import collectively
 SAFETY = 1.5
 
 
-def distances(solution: TriangleSolution, richer: TriangleSolution) -> Floats:
-    """Each cell's share of the relative error, on every rank. Collective.
+def distances(solution: TriangleSolution, richer: TriangleSolution) -> tuple[Floats, Floats]:
+    """Each cell's share of the relative error, and the same total shared by the error in strain. Collective.
 
     Unlike a residual estimate this has no constant that depends on the material or on the domain's shape,
     and it sees locking, and the error in curved sides and in boundary data.
     """
     space, equation = richer.space, richer.equation
-    degree, squares = 2 * equation.degree, np.zeros((2, len(space.degrees)))
+    degree, squares = 2 * equation.degree, np.zeros((3, len(space.degrees)))
     assert np.array_equal(space.global_cells, solution.space.global_cells)
     with collectively(space.comm):
         for cells in space.chunks(space.cells, len(quadrature_rule(degree)[1])):
             squares[:, cells] = _squares(solution, richer, Points.of_rule(space, cells, degree))
-    errors, norms = richer.gathered(squares[:, space.cells], everywhere=True)
-    return SAFETY * np.sqrt(errors / (norms.sum() or 1))
+    errors, norms, strains = richer.gathered(squares[:, space.cells], everywhere=True)
+    errors = SAFETY * np.sqrt(errors / (norms.sum() or 1))
+    return errors, np.sqrt(strains / (strains.sum() or 1)) * np.linalg.norm(errors)
 
 
 def _squares(solution: TriangleSolution, richer: TriangleSolution, points: Points) -> list[Floats]:
-    """The squared norms of the difference and of the richer solution. The first may have bubbles."""
-    fine = points.jets(richer.state)
+    """The squared norms of the difference and of the richer solution, and the difference's energy norm."""
+    equation, fine = solution.equation, points.jets(richer.state)
     coarse = Points(solution.space, points.cells, points.reference).jets(solution.state)
-    count, norm = richer.space.unknowns[0].size, solution.equation.lower(solution.equation.inner_product)
 
     def u(component: int, derivative: int) -> Floats | float:
-        return fine(component, derivative) if component < count else 0.0
+        return (
+            fine(component, derivative) if component < len(richer.space.is_multiplier) else 0.0
+        )  # or a bubble
 
     def difference(component: int, derivative: int) -> Floats:
         return coarse(component, derivative) - u(component, derivative)
 
-    return [
-        (Evaluator(solution.equation, points, jets, jets).scalar(norm) * points.weights).sum(axis=1)
-        for jets in (difference, u)
-    ]
+    errors = Evaluator(equation, points, difference, difference)
+    densities = (
+        errors.scalar(equation.lower(equation.inner_product)),
+        Evaluator(equation, points, u, u).scalar(equation.lower(equation.inner_product)),
+        errors.scalar(equation.lower(equation.energy_norm)) / errors.scalar(equation.typical_stiffness),
+    )
+    return [(density * points.weights).sum(axis=1) for density in densities]

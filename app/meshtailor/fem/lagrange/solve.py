@@ -8,10 +8,16 @@ import numpy as np
 
 from meshtailor.errors import SolveError, warn
 from meshtailor.fem.constraints import constrain
+from meshtailor.fem.edges import edge_vector
 from meshtailor.fem.equation import Equation
-from meshtailor.fem.lagrange.assembly import assemble_load, assemble_operator, condensed, edge_vector
-from meshtailor.fem.lagrange.newton import follow_load
+from meshtailor.fem.lagrange.assembly import (
+    LagrangeLinearisation,
+    assemble_load,
+    assemble_operator,
+    condensed,
+)
 from meshtailor.fem.lagrange.space import LagrangeSpace
+from meshtailor.fem.newton import Newton
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fem.system import System
 from meshtailor.meshing.mesh import TriangleMesh
@@ -104,7 +110,8 @@ class LagrangeSolver:
             dofs=self.dofs,
         )
         if not equation.is_linear:
-            return self._described(follow_load(unloaded, self.system, load_factor))
+            newton = Newton(LagrangeLinearisation(space, equation, self._load), self.system)
+            return self._described(newton.follow_load(unloaded, load_factor))
         load, operator = self._load + edge_vector(space, equation, "load"), assemble_operator(space, equation)
         response = None
         if self._eliminates_multiplier(equation):
@@ -112,9 +119,6 @@ class LagrangeSolver:
                 self.system.factorise(operator, constraints)
                 response = self.system.solve(load, constraints.values)
         if response is None:
-            if not self._reused:
-                self.system.close()
-                self.system = System(equation.solver)
             self.system.factorise(condensed(space, operator), constraints)
             response = self.system.solve(load, constraints.values)
         self.net_loads = response.net_loads

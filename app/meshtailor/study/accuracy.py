@@ -1,0 +1,104 @@
+"""The errors of a run's outputs, and the warnings that they call for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from meshtailor.adapt.settings import Refinement
+from meshtailor.errors import SolveError, warn
+from meshtailor.fem.solution import TriangleSolution
+from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.parallel import Comm
+from meshtailor.problem import Diffusion
+from meshtailor.solution import Outcome, OutputError
+from meshtailor.study.setup import ESTIMATED_DOFS, Setup
+
+#: An output whose relative error may be above this earns a warning.
+WARNED_ERROR = 0.05
+
+
+def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
+    """The stresses that are read at a singular point. Collective."""
+    if not isinstance(setup.mesh, TriangleMesh) or not _is_wanted(setup, comm.bcast(len(setup.mesh.cells))):
+        return set()
+    from meshtailor.adapt.triangles.outputs import unbounded_outputs
+
+    try:
+        return unbounded_outputs(setup.mesh, setup.problem, setup.outputs, comm)
+    except SolveError:  # the run's own solve will say what is wrong
+        return set()
+
+
+def estimate(setup: Setup, outcome: Outcome, unbounded: set[str]) -> dict[str, OutputError]:
+    """Those that the run has found already, and the others if they are wanted. Collective."""
+    solution, errors = outcome.solution, dict(outcome.output_errors or {})
+    rest = [output for output in setup.outputs if output.name not in errors]
+    if rest and _is_wanted(setup, solution.dofs):
+        try:
+            if isinstance(solution, TriangleSolution):
+                from meshtailor.adapt.triangles.outputs import ACCURACY, output_errors
+
+                accuracy = min(ACCURACY, (outcome.estimated_error or 1.0) ** 2)
+                errors |= output_errors(solution, setup.problem, rest, accuracy)
+            else:
+                from meshtailor.adapt.interval import goals
+
+                assert isinstance(setup.problem, Diffusion)
+                errors |= goals.output_errors(solution, setup.problem, rest)  # type: ignore[arg-type]
+        except SolveError as error:
+            warn(f"the errors of the outputs could not be estimated, because in a finer space {error}")
+    return {name: replace(each, error=np.inf) if name in unbounded else each for name, each in errors.items()}
+
+
+def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> str | None:
+    """Warn of each output that is in doubt, and return the limit that the run ends with."""
+    settings, limit = setup.adaptivity, outcome.limit
+    has_goals = isinstance(settings, Refinement) and bool(settings.goals and settings.tolerance)
+    missed = []
+    for name, each in errors.items():
+        if isinstance(settings, Refinement) and has_goals:
+            if settings.relative_error(each) > (settings.tolerance or 0.0):
+                missed.append(_describe(name, each))
+        elif each.relative() > WARNED_ERROR and not each.is_negligible:
+            warn(_describe(name, each) + _advice(setup, each))
+    if not (isinstance(settings, Refinement) and has_goals) or getattr(outcome.solution, "limit", None):
+        return limit
+    if (
+        any(np.isfinite(each.error) and each.error >= abs(each.value) > 0 for each in errors.values())
+        and missed
+    ):
+        missed.append("an output that may be zero needs adapt.absolute_tolerance")
+    reason = "; ".join(filter(None, [limit, *missed])) or None
+    if reason and settings.is_automatic:
+        warn(reason)
+        return None
+    return reason
+
+
+def _is_wanted(setup: Setup, dofs: int) -> bool:
+    asked = setup.case.adapt.estimate
+    return asked if asked is not None else isinstance(setup.adaptivity, Refinement) or dofs <= ESTIMATED_DOFS
+
+
+def _describe(name: str, found: OutputError) -> str:
+    if np.isinf(found.error):
+        return (
+            f"outputs.{name} has no finite value: the solution is singular there, so {found.value:.4g} only "
+            "reflects the mesh; read it at a distance, or round the corner or the jump in the boundary values"
+        )
+    share = f" ({100 * found.error / abs(found.value):.2g} %)" if found.error < abs(found.value) else ""
+    return f"outputs.{name} = {found.value:.6g} may be wrong by {found.error:.2g}{share}"
+
+
+def _advice(setup: Setup, found: OutputError) -> str:
+    if np.isinf(found.error):
+        return ""
+    if setup.case.adapt.refines:
+        return "; put the tolerance on the outputs with adapt.goal = 'outputs'"
+    element = setup.case.elasticity and setup.case.elasticity.element
+    method = "h" if element not in (None, "taylor-hood") else "hp"
+    return (
+        f"; use a finer mesh or a higher degree, or set [adapt] method = '{method}', goal = 'outputs' "
+        "and a tolerance"
+    )
