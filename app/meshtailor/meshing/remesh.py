@@ -4,6 +4,7 @@ The geometry is the mesh's own labelled edges and their curves, so labels, group
 interior curves all survive, and the new mesh may be coarser than the old.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,8 @@ from meshtailor.meshing.untangle import folded_cells, untangled, with_flips
 _TURNS = np.radians([45, 22.5, 10, 4])
 #: How fast sizes may grow with the distance from a short piece or a tight curve of the geometry.
 _GROWTH = 0.7
+#: Neighbouring edges of a boundary whose lengths differ by this factor make a fan of needles.
+_ABRUPT = 16.0
 #: A piece takes one more edge only if it is this much too long: no round number, which would cause ties.
 _SPARE = 0.0913
 
@@ -53,6 +56,15 @@ def remesh(mesh: TriangleMesh, sizes: ArrayLike, at: str | None = None) -> Trian
         if not len(folded_cells(result)):
             return result
     raise SolveError(f"the geometry could not be meshed again: {cause}")
+
+
+def graded(mesh: TriangleMesh) -> TriangleMesh:
+    """The mesh, or a new one if long edges meet short ones of a curve, as in Gmsh's fans of needles."""
+    lengths = np.repeat(edge_lengths(mesh), 2)[joints(mesh.edges)]
+    if (lengths.max(axis=1) > _ABRUPT * lengths.min(axis=1)).any():
+        with suppress(SolveError):
+            return remesh(mesh, mesh.diameters, at="cells")
+    return mesh
 
 
 def parents_in(old: TriangleMesh, new: TriangleMesh) -> Ints:

@@ -24,8 +24,16 @@ from meshtailor.parallel import Comm
 CELLS_ACROSS, CELLS_ACROSS_TO_REFINE, CELLS_ALONG = 16, 4, 10
 
 
-def mesh_maker(table: MeshTable, comm: Comm, to_refine: bool = False) -> Callable[[], Mesh]:
+def mesh_maker(
+    table: MeshTable, comm: Comm, to_refine: bool = False, to_grade: bool = False
+) -> Callable[[], Mesh]:
     """What makes the mesh on rank 0. Collective, on the communicator of a DOLFINx mesh too."""
+    if to_grade and table.file and not (table.is_meshed or table.size):
+        from meshtailor.meshing.generate import geo_mesh
+        from meshtailor.meshing.remesh import graded
+
+        path = Path(table.file)
+        return lambda: graded(geo_mesh(path, None))
     if table.dolfinx is None:
         return lambda: _described_mesh(table, to_refine)
     from meshtailor.meshing.foreign import from_dolfinx, gathered_on_root

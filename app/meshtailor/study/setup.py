@@ -123,7 +123,8 @@ def inspect(setup: Setup, comm: Comm) -> Setup:
 
 def join(case: Case, comm: Comm) -> Setup:
     """The case on the mesh that it describes. Collective."""
-    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines or case.is_automatic), []
+    to_grade = case.is_automatic or (case.adapt.goal == "outputs" and case.adapt.method != "p")
+    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines or case.is_automatic, to_grade), []
     outputs = case.outputs or {"energy": OutputTable(kind="energy")}
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
     measured = {

@@ -17,7 +17,7 @@ from meshtailor.adapt.triangles.forecast import decays_of, remainders_of
 from meshtailor.adapt.triangles.singular import Singularities
 from meshtailor.fem.hierarchical.estimate import JUMP_GROWTH, ROUNDINGS, Indicators, indicators
 from meshtailor.fem.hierarchical.solve import EnrichedSolve
-from meshtailor.fields import Floats
+from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import EPSILON
 from meshtailor.meshing.topology import edge_sides
 from meshtailor.problem import Output
@@ -26,8 +26,8 @@ from meshtailor.solution import OutputError
 #: The stated error is this many times the known part, plus this many times the extrapolated one.
 #: Both were set on scripts/benchmarks/reliability.py.
 KNOWN_SAFETY, REMAINDER_SAFETY = 1.2, 1.5
-#: Given values jump if they differ by more than this share of the largest.
-_JUMP = 1e-6
+#: A continuous fit is at most this many times worse than the best one in each cell.
+_CONFORMITY = 3.0
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,8 @@ class Goal:
         """That of the solution's own value, or of another `value` on the same mesh."""
         pair, solution = self.paired, solved.solution
         value, products = self.value if value is None else value, pair.enrichment_norms**2
-        left = remainders_of(
-            decays_of(pair, solution.degrees), solution.degrees, points.strengths(solution.mesh)
-        )
+        strengths = points.least_strengths(solution.mesh, pair.stiffness)
+        left = remainders_of(decays_of(pair, solution.degrees), solution.degrees, strengths)
         # Convection and locking can make a(u, z) far larger than the product of the norms.
         excess = max(abs(self.enriched_value - self.value) / (products.sum() + pair.noise**2 + 1e-300), 1.0)
         beyond = np.maximum(excess * products * left / (1 - left), pair.data_oscillation**2)
@@ -96,7 +95,7 @@ def goals_of(solved: EnrichedSolve, outputs: Sequence[Output]) -> dict[str, Goal
         )
         paired = replace(
             u,
-            enrichment_norms=np.sqrt(u.enrichment_norms * z.enrichment_norms),
+            enrichment_norms=np.sqrt(_own_errors(u, solution.degrees) * z.enrichment_norms),
             data_oscillation=np.sqrt(np.hypot(u.data_oscillation, u.jumps) * unseen),
             quadrature_error=np.sqrt(_in_quadrature(u.quadrature_error * weights)),
             material_error=np.sqrt(_in_quadrature(u.material_error * z.norms)),
@@ -127,6 +126,15 @@ def combined(goals: Sequence[Goal], weights: Sequence[float]) -> Indicators:
     return replace(goals[0].paired, norm=1.0, **{name: total(name) for name in names})  # type: ignore[arg-type]
 
 
+def _own_errors(found: Indicators, degrees: Ints) -> Floats:
+    """The enrichment's norms without the smooth part that comes from other cells.
+
+    That part is orthogonal to the adjoint's error, which at a point stress is as large as 1/h.
+    """
+    tails = (found.spectra * (np.arange(found.spectra.shape[1]) >= degrees[:, None])).sum(axis=1)
+    return np.minimum(found.enrichment_norms, _CONFORMITY * np.sqrt(tails))
+
+
 def _in_quadrature(errors: Floats) -> Floats:
     """Errors of unknown sign, as shares that add up to the root of the sum of their squares."""
     return errors**2 / (np.linalg.norm(errors) or 1.0)
@@ -134,8 +142,8 @@ def _in_quadrature(errors: Floats) -> Floats:
 
 def _is_finite(solved: EnrichedSolve, output: Output) -> bool:
     """Where given values jump, the energy is infinite, and so is the flux through a side that ends there."""
-    found, mesh, (size, vertex) = solved.found, solved.solution.mesh, solved.assembly.edges.largest_jump
-    if size <= _JUMP * np.abs(solved.assembly.constraints.values).max():
+    found, mesh, (_, vertex) = solved.found, solved.solution.mesh, solved.assembly.edges.largest_jump
+    if not solved.assembly.edges.has_jump:
         return True
     if output.kind == "energy":
         return bool(JUMP_GROWTH * np.linalg.norm(found.jumps) < 1e-2 * found.norm)

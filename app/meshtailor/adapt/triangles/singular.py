@@ -133,6 +133,17 @@ class Singularities:
         at_vertices[list(self.tips)] = [tip.strength for tip in self.tips.values()]
         return at_vertices[mesh.cells].min(axis=1)
 
+    def least_strengths(self, mesh: TriangleMesh, stiffness: Floats) -> Floats:
+        """The same, with the worst taken for each corner that has not been measured.
+
+        A flat cell sees less of what happens at its corner.
+        """
+        corners, guesses = _junctions(mesh, stiffness)
+        corners[[*self.cleared, *(vertex for vertex, tip in self.tips.items() if tip.measurements)]] = False
+        flatness = np.maximum(mesh.diameters**2 / (4 * mesh.areas), 1.0)
+        guessed = np.where(corners, guesses, np.inf)[mesh.cells].min(axis=1) / np.sqrt(flatness)
+        return np.minimum(guessed, self.strengths(mesh))
+
     def confirmed(self, mesh: TriangleMesh) -> Floats:
         """The places (n, 2) of the tips that were measured to be strong."""
         return mesh.points[

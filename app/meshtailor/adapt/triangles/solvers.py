@@ -225,6 +225,8 @@ class FixedElementSolver:
 def jump_limit(solved: EnrichedSolve, tolerance: float | None) -> str | None:
     """Names given values that jump, if they alone put the error in the norm above the tolerance."""
     found, (size, vertex) = solved.found, solved.assembly.edges.largest_jump
+    if not solved.assembly.edges.has_jump:
+        return None
     if tolerance is None or JUMP_GROWTH * np.linalg.norm(found.jumps) <= tolerance * found.norm:
         return None
     place = format_point(solved.solution.mesh.points[vertex])

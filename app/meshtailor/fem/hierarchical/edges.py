@@ -25,6 +25,9 @@ from meshtailor.problem import Dirichlet
 #: Extending a mode of degree k and mean square 1 from an edge takes an energy of about k times this.
 EDGE_WAVENUMBER = 6.0
 
+#: Given values jump if they differ by more than this share of the largest.
+_JUMP = 1e-6
+
 
 class EdgeAssembler:
     """Works in the enriched space, to an `accuracy` in the error's norm. `scales` are those of all cells."""
@@ -82,6 +85,7 @@ class EdgeAssembler:
             where = int(sides.ends.flat[np.abs(jumps).argmax()])
             self.largest_jump = max(self.largest_jump, (float(np.abs(jumps).max()), where))
             fitted[numbers[:, 2]] = True
+        self.has_jump = self.largest_jump[0] > _JUMP * np.abs(values).max(initial=0.0)
 
     def load(self, on_held: bool = False) -> Floats:
         """The load where its component is free. Or where it is held, which only the reactions need."""
