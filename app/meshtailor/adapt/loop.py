@@ -68,7 +68,7 @@ class AdaptiveLoop[S: Step](ABC):
             if len(self.history) > allowed:
                 if tolerance is None:
                     return self.outcome(step, None)
-                following: S | str = f"the limit of {allowed} steps (adapt.steps) was reached"
+                following: S | str = f"the limit on steps (adapt.steps = {allowed}) was reached"
             else:
                 try:
                     following = self.following(step)
