@@ -1,15 +1,17 @@
 """Features of the data that no even sampling meets."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from meshtailor.errors import InputError, MeshtailorWarning
+from meshtailor.fields import Checked
 from meshtailor.interval.meshes import uniform_mesh
 from meshtailor.interval.solve import solve_interval
 from meshtailor.problem import Output
-from support_interval import ENERGY, adapted, problem_of
+from support_interval import ENERGY, adapted, field, problem_of
 
 AT, WIDTH = 0.3141592653, 1e-9
 D = f"((x - {AT})/{WIDTH})"
@@ -39,6 +41,11 @@ def test_a_thin_film_gets_its_nodes_and_needs_no_warning():
 def test_the_true_error_sees_a_narrow_peak():
     solution = solve_interval(MESH, 1, problem_of(right=1)[0])
     assert solution.errors(problem_of(f"x + exp(-{D}^2)")[1])["true_error"] == pytest.approx(1)
+
+
+def test_the_search_passes_over_the_singular_point_of_a_checked_field():
+    problem = replace(problem_of()[0], source=Checked(field("x^-0.5"), "diffusion.source"))
+    assert solve_interval(MESH, 1, problem).outputs([HEAT])["heat"] == pytest.approx(-2)
 
 
 def test_a_bad_value_in_a_narrow_stretch_is_refused():

@@ -3,7 +3,7 @@
 A Python function has no bounds and no switches, so nothing is found in it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -45,8 +45,13 @@ def _zeros(level: Field, bounds: tuple[float, float], finest: float) -> Floats:
     return np.concatenate(found)
 
 
-def peak_probes(field: Field, bounds: tuple[float, float], size: float, finest: float) -> Floats:
-    """Points that close in on each narrow peak of a field of this typical size, down to `finest`."""
+def peak_probes(
+    field: Field, sample: Callable[[Floats], Floats], bounds: tuple[float, float], size: float, finest: float
+) -> Floats:
+    """Points that close in on each narrow peak of a field of this typical size, down to `finest`.
+
+    `sample` gives its values at points (n,), with NaN where it has none.
+    """
     edges = np.linspace(*bounds, FIRST_BOXES // PARTS + 1)
     lows, highs, probes = edges[:-1], edges[1:], [np.empty(0)]
     while len(lows) and highs[0] - lows[0] > PARTS * finest and not field.piecewise_constant:
@@ -55,7 +60,7 @@ def peak_probes(field: Field, bounds: tuple[float, float], size: float, finest: 
         if (span := field.bounds(lows[None], highs[None], REGION)) is None:
             break
         lower, upper = (np.reshape(end, lows.shape) for end in span)
-        values = field(cuts[None], REGION).reshape(cuts.shape)
+        values = sample(cuts.ravel()).reshape(cuts.shape)
         least, most = np.fmin(values[:, :-1], values[:, 1:]), np.fmax(values[:, :-1], values[:, 1:])
         excess = np.nan_to_num(np.fmax(upper - most, least - lower), nan=0.0, posinf=np.inf)
         magnitude = size + np.fmax(-least, most)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -63,8 +63,8 @@ class FieldRows:
         self.spacing = float(np.spacing(max(*np.abs(bounds), self.length)))
         with np.errstate(all="ignore"):
             found = [self._between_switches()] + [
-                peak_probes(field, bounds, scale, self.spacing / 16)
-                for field, scale in zip(fields.values(), self.scales, strict=True)
+                peak_probes(field, partial(_values_or_nan, field), bounds, scale, self.spacing / 16)
+                for field, scale in zip(self.fields, self.scales, strict=True)
             ]
         #: The probes that interval arithmetic has placed.
         self.aimed = np.setdiff1d(np.concatenate(found), bounds)
@@ -91,7 +91,7 @@ class FieldRows:
         return np.reshape(rows, (len(rows), *x.shape))
 
 
-def _values_or_nan(field: Field, x: Floats, allowed: int) -> Floats:
+def _values_or_nan(field: Field, x: Floats, allowed: float = np.inf) -> Floats:
     """A checked field refuses all points for one singular point, so that one is found by halving."""
     values, pending = np.full(len(x), np.nan), [(0, len(x))]
     while pending:
