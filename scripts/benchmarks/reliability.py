@@ -70,6 +70,8 @@ def problem_for(seed: int) -> Known:
     known = FAMILIES[family](rng)
     case = known.case
     physics, mesh = case.get("diffusion") or case["elasticity"], case["mesh"]
+    if mode != "energy" and physics.keys() & {"source", "body_force"}:
+        del physics["exact"]  # only the true error in the norm, and a derived load, need it
     if mode == "plain":
         degree = int(rng.integers(1, 4))
         if "diffusion" in case:
@@ -90,8 +92,7 @@ def problem_for(seed: int) -> Known:
 
 
 def solved(known: Known) -> Table:
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore", meshtailor.MeshtailorWarning)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):
         case = known.case
         if known.geometry:
             path = Path(folder, case["mesh"]["file"])
@@ -114,9 +115,9 @@ def run(seed: int) -> Run:
 def judge(result: Run, known: Known, summary: Table) -> None:
     result.dofs, result.limit = summary["dofs"], summary["limit"]
     values, stated = summary["outputs"], summary.get("output_errors") or {}
-    tolerance, said = known.case.get("adapt", {}).get("tolerance"), " ".join(summary["warnings"])
+    tolerance, said = known.case.get("adapt", {}).get("tolerance"), summary["warnings"]
     if result.mode == "automatic" and said:
-        result.limit = result.limit or said
+        result.limit = result.limit or said[0]
     if result.mode == "energy" and summary["converged"]:
         error = summary["true_error"]
         if "energy" in values:
@@ -126,14 +127,14 @@ def judge(result: Run, known: Known, summary: Table) -> None:
             result.false_norm = f"norm: error {error:.2g}, tolerance {tolerance:.2g}"
     for name, value in known.values.items():
         true = abs(values[name] / value - 1)
-        # The summary has null for an infinite error too, and then a warning names the output.
-        missing = np.inf if name in said else np.nan
-        result.errors[name] = true, missing if stated.get(name) is None else stated[name] / abs(value)
+        result.errors[name] = true, np.nan if stated.get(name) is None else stated[name] / abs(value)
         promised = {"outputs": tolerance, "automatic": AUTOMATIC}.get(result.mode)
         if promised and result.limit is None:
             bound = promised
         else:
-            bound = np.inf if name in said or result.limit else WARNED
+            # A warning that names no output, such as one of data that the mesh misses, is about them all.
+            warned = any(f"outputs.{name}" in text or "outputs." not in text for text in said)
+            bound = np.inf if warned or result.limit else WARNED
         if not true <= bound:
             result.false_outputs.append(f"{name}: error {true:.2g}, promised {bound:.2g}")
 

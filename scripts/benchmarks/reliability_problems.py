@@ -121,7 +121,7 @@ def diffusion_in_a_box(
     physics |= {"velocity": (k * b / length * frame.turned(1, 0)).tolist()} if b else {}
     physics |= {"reaction": k * c / length**2} if c else {}
     physics |= {} if f is None else {"source": frame.scalar(f, k * size / length**2)}
-    boundary: Table = {name: {"value": "exact"} for name in ("left", "right", "all")}
+    boundary: Table = {name: {"value": physics["exact"]} for name in ("left", "right", "all")}
     if robin is not None:
         boundary["all"] = (
             {"robin": {"coefficient": k * robin / length, "ambient": 0}} if robin else {"flux": 0}
@@ -172,7 +172,7 @@ def corner(rng: Generator) -> Known:
         "mesh": frame.polygon([(0, 0), *rim], ["first", *["rim"] * 5, "last"]),
         "diffusion": {"conductivity": frame.material, "source": 0, "exact": frame.scalar(u, frame.solution)},
         "boundary": {
-            "rim": {"value": "exact"},
+            "rim": {"value": frame.scalar(u, frame.solution)},
             "first": {"value": 0},
             "last": {"flux" if mixed else "value": 0},
         },
@@ -280,7 +280,7 @@ def beam(rng: Generator) -> Known:
         "mesh": frame.box(-half, half),
         "elasticity": physics | {"exact": frame.vector(*u, size)},
         "boundary": {
-            "left": {"displacement": "exact"},
+            "left": {"displacement": frame.vector(*u, size)},
             "right": {"traction": frame.vector(0, shear, stress)},
             "all": {"pressure": frame.scalar(squeeze, -stress)},
         },
