@@ -15,6 +15,7 @@ from meshtailor.fem.points import Points
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fem.system import System
 from meshtailor.fields import Bools, Floats
+from meshtailor.meshing.mapping import format_point
 from meshtailor.meshing.mesh import CORNERS
 from meshtailor.parallel import summed
 
@@ -36,6 +37,12 @@ class _StepTooLong(SolveError):
     def __init__(self, excess: float) -> None:
         super().__init__("the body gives way under any further load")
         self.excess = excess
+
+
+class _Inverted(SolveError):
+    def __init__(self, x: float, y: float) -> None:
+        super().__init__(f"the cell at {format_point(np.array([x, y]))} would invert")
+        self.place = [float(x), float(y)]
 
 
 class _Unstable(SolveError):
@@ -94,6 +101,8 @@ class Newton:
         }
         if failure is None:
             return replace(solution, details=details)
+        if isinstance(failure, _Inverted):
+            details["inverted_at"] = failure.place
         limit = (
             f"Newton's method stopped at {100 * solution.load_factor:.4g} % of the load, because {failure}; "
             "the results are those of that load step"
@@ -186,4 +195,4 @@ def _check_orientation(solution: TriangleSolution, state: Floats) -> None:
         worst = min(worst, (np.nan_to_num(areas.min()), x, y))
     smallest, x, y = min(space.comm.allgather(worst))
     if not smallest > 0:
-        raise SolveError(f"the cell at ({x:.4g}, {y:.4g}) would invert")
+        raise _Inverted(x, y)

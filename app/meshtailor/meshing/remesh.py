@@ -30,6 +30,8 @@ _TURNS = np.radians([45, 22.5, 10, 4])
 _GROWTH = 0.7
 #: Neighbouring edges of a boundary whose lengths differ by this factor make a fan of needles.
 _ABRUPT = 16.0
+#: A thin part gets no more than about this many cells for the sake of their shapes.
+_COARSE_CELLS = 2000
 #: A piece takes one more edge only if it is this much too long: no round number, which would cause ties.
 _SPARE = 0.0913
 
@@ -58,12 +60,18 @@ def remesh(mesh: TriangleMesh, sizes: ArrayLike, at: str | None = None) -> Trian
     raise SolveError(f"the geometry could not be meshed again: {cause}")
 
 
-def graded(mesh: TriangleMesh) -> TriangleMesh:
-    """The mesh, or a new one if long edges meet short ones of a curve, as in Gmsh's fans of needles."""
-    lengths = np.repeat(edge_lengths(mesh), 2)[joints(mesh.edges)]
-    if (lengths.max(axis=1) > _ABRUPT * lengths.min(axis=1)).any():
+def graded(mesh: TriangleMesh, isotropic: bool) -> TriangleMesh:
+    """The mesh, or a new one if it has needles, whose shapes bisection would keep.
+
+    Gmsh makes fans of them where long edges meet short ones. The flat cells of a thin part suit a
+    high degree, and go only if the mesh is to be `isotropic`.
+    """
+    lengths, sizes, area = edge_lengths(mesh), mesh.diameters, mesh.areas.sum()
+    pairs = np.repeat(lengths, 2)[joints(mesh.edges)]
+    largest = max(4 * area / lengths.sum(), np.sqrt(area / _COARSE_CELLS)) if isotropic else np.inf
+    if (pairs.max(axis=1) > _ABRUPT * pairs.min(axis=1)).any() or sizes.max() > 2 * largest:
         with suppress(SolveError):
-            return remesh(mesh, mesh.diameters, at="cells")
+            return remesh(mesh, np.minimum(sizes, largest), at="cells")
     return mesh
 
 

@@ -50,17 +50,30 @@ def with_flips(mesh: TriangleMesh) -> TriangleMesh:
     for sweep in range(_SWEEPS if mesh.curves else 0):
         if not len(poor := folded_cells(mesh, SOUND)):
             break
-        links = topology(mesh)
-        edges = np.unique(links.cell_edges[poor, sweep % 3])
-        edges = edges[links.rows[edges] < 0]
-        # No cell may take part in two flips.
-        first = np.unique(links.edge_cells[edges], return_index=True)[1]
-        edges = edges[np.bincount(first // 2, minlength=len(edges)) == 2]
-        pairs = links.edge_cells[edges]
-        trial = _flipped(mesh, edges)
-        before, after = (_shapes(each, pairs.ravel()).reshape(-1, 2).min(axis=1) for each in (mesh, trial))
-        mesh = _flipped(mesh, edges[(after > before) & (trial.areas[pairs] > 0).all(axis=1)])
+        mesh = _with_better_diagonals(mesh, poor, sweep % 3)
     return mesh
+
+
+def with_all_flips(mesh: TriangleMesh) -> TriangleMesh:
+    """The same for all obtuse cells, which bisection makes of good ones."""
+    for sweep in range(_SWEEPS):
+        squares = side_lengths(mesh) ** 2
+        obtuse = np.flatnonzero(2 * squares[:, sweep % 3] > 1.01 * squares.sum(axis=1))
+        mesh = _with_better_diagonals(mesh, obtuse, sweep % 3) if len(obtuse) else mesh
+    return mesh
+
+
+def _with_better_diagonals(mesh: TriangleMesh, cells: Ints, side: int) -> TriangleMesh:
+    links = topology(mesh)
+    edges = np.unique(links.cell_edges[cells, side])
+    edges = edges[links.rows[edges] < 0]
+    # No cell may take part in two flips.
+    first = np.unique(links.edge_cells[edges], return_index=True)[1]
+    edges = edges[np.bincount(first // 2, minlength=len(edges)) == 2]
+    pairs = links.edge_cells[edges]
+    trial = _flipped(mesh, edges)
+    before, after = (_shapes(each, pairs.ravel()).reshape(-1, 2).min(axis=1) for each in (mesh, trial))
+    return _flipped(mesh, edges[(after > (1 + 1e-9) * before) & (trial.areas[pairs] > 0).all(axis=1)])
 
 
 def _flipped(mesh: TriangleMesh, edges: Ints) -> TriangleMesh:

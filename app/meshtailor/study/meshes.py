@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from meshtailor.case.case import Case
 from meshtailor.case.tables import MeshTable
 from meshtailor.errors import InputError
 from meshtailor.meshing.limits import check_cell_count
@@ -24,16 +25,8 @@ from meshtailor.parallel import Comm
 CELLS_ACROSS, CELLS_ACROSS_TO_REFINE, CELLS_ALONG = 16, 4, 10
 
 
-def mesh_maker(
-    table: MeshTable, comm: Comm, to_refine: bool = False, to_grade: bool = False
-) -> Callable[[], Mesh]:
+def mesh_maker(table: MeshTable, comm: Comm, to_refine: bool = False) -> Callable[[], Mesh]:
     """What makes the mesh on rank 0. Collective, on the communicator of a DOLFINx mesh too."""
-    if to_grade and table.file and not (table.is_meshed or table.size):
-        from meshtailor.meshing.generate import geo_mesh
-        from meshtailor.meshing.remesh import graded
-
-        path = Path(table.file)
-        return lambda: graded(geo_mesh(path, None))
     if table.dolfinx is None:
         return lambda: _described_mesh(table, to_refine)
     from meshtailor.meshing.foreign import from_dolfinx, gathered_on_root
@@ -43,6 +36,19 @@ def mesh_maker(
         return gathered_on_root(*given)
     mesh = from_dolfinx(*given).mesh
     return lambda: mesh
+
+
+def fit_to_refine(case: Case, mesh: Mesh) -> Mesh:
+    """A first mesh with cells of better shapes, where that pays and the case leaves the mesh open."""
+    table, adapt = case.mesh, case.adapt
+    if isinstance(mesh, IntervalMesh) or table.is_meshed or table.given("size", "cells"):
+        return mesh
+    from meshtailor.meshing.remesh import graded
+
+    if adapt.method == "h":
+        return graded(mesh, isotropic=True)
+    for_outputs = case.is_automatic or (adapt.goal == "outputs" and adapt.method != "p")
+    return graded(mesh, isotropic=False) if for_outputs and table.file else mesh
 
 
 def _described_mesh(table: MeshTable, to_refine: bool) -> Mesh:

@@ -23,7 +23,7 @@ from meshtailor.problem import Diffusion, Elasticity, Exact, Labels, Output, Pro
 from meshtailor.study import features, problems
 from meshtailor.study.data import NOT_NEGATIVE, POSITIVE, Fields
 from meshtailor.study.groups import Selection, is_all, region_labels, select
-from meshtailor.study.meshes import mesh_maker
+from meshtailor.study.meshes import fit_to_refine, mesh_maker
 
 #: Up to this many unknowns a run estimates its errors unasked, and may replace a geometry's own mesh.
 ESTIMATED_DOFS = 100_000
@@ -123,8 +123,7 @@ def inspect(setup: Setup, comm: Comm) -> Setup:
 
 def join(case: Case, comm: Comm) -> Setup:
     """The case on the mesh that it describes. Collective."""
-    to_grade = case.is_automatic or (case.adapt.goal == "outputs" and case.adapt.method != "p")
-    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines or case.is_automatic, to_grade), []
+    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines or case.is_automatic), []
     outputs = case.outputs or {"energy": OutputTable(kind="energy")}
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
     measured = {
@@ -134,7 +133,7 @@ def join(case: Case, comm: Comm) -> Setup:
     }
 
     def for_the_others() -> tuple[Mesh, list[Labels], tuple[Output, ...], bool]:
-        mesh, labels = select(case, make_mesh(), [*conditions, *measured.values()])
+        mesh, labels = select(case, fit_to_refine(case, make_mesh()), [*conditions, *measured.values()])
         edges = dict(zip(measured, labels[len(conditions) :], strict=True))
         found = tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items())
         whole.append(mesh)

@@ -1,5 +1,6 @@
 """Adaptivity on triangles. Every rank holds the whole mesh, and makes the same designs."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,8 @@ from meshtailor.adapt.loop import AdaptiveLoop, OnStep
 from meshtailor.adapt.settings import Refinement
 from meshtailor.adapt.triangles import limits
 from meshtailor.adapt.triangles.design import HpMesh, RefinementLimits
+from meshtailor.adapt.triangles.folds import Folds
+from meshtailor.adapt.triangles.forecast import steadied
 from meshtailor.adapt.triangles.methods import Feedback, Optimal, TriangleMethod
 from meshtailor.adapt.triangles.redesign import Redesign, follows_jumps
 from meshtailor.adapt.triangles.singular import Singularities, Tip
@@ -25,6 +28,8 @@ from meshtailor.solution import Outcome
 RETRIES = 6
 #: A step that had to be cut down to fit is taken only if it multiplies the unknowns by this.
 LEAST_GROWTH = 1.05
+#: The error falls faster than designed if it fell by this power of the factor aimed at.
+FASTER = 1.3
 
 
 def adapt_triangles(
@@ -57,11 +62,23 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
         mesh, self._points = _given_points(mesh, settings, allowed, solver)
         self._first, self._solves = HpMesh(mesh, np.full(len(mesh.cells), degree)), 0
         self._errors: list[float] = []
+        self._aim: float | None = None
+        self._folds = Folds()
 
     def first(self) -> TriangleStep:
         return self._solve(self._first, None)
 
     def following(self, step: TriangleStep) -> TriangleStep | str:
+        while True:
+            if limit := self._folds.limit(step, self.settings.tolerance or step.error):
+                return limit
+            points = deepcopy(self._points)
+            found = self._designed(step)
+            if isinstance(found, str) or not self._folds.note(step, found):
+                return found
+            self._points, self._errors, self._aim = points, self._errors[:-1], None
+
+    def _designed(self, step: TriangleStep) -> TriangleStep | str:
         """The solve on a mesh that differs from the last and is within the unknowns allowed, or the limit."""
         tolerance = self.settings.tolerance
         max_dofs = self.settings.max_dofs
@@ -70,9 +87,10 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
             return limit
         if tolerance and (limit := limits.hopeless(step, dofs, self._errors, tolerance, max_dofs)):
             return limit
-        aim, too_large = self._method.aim(step), False
+        aim, too_large = self._tempered(self._method.aim(step)), False
         for _ in range(RETRIES):
-            hp_mesh = self._method.next_mesh(step, self._points, aim)
+            rest = np.sqrt(max(aim**2 - self._folds.kept_error(step) ** 2, aim**2 / 10))
+            hp_mesh = self._method.next_mesh(self._folds.held_back(step, self._points), self._points, rest)
             count = self._solver.unknowns(hp_mesh)
             if count > max_dofs:
                 aim, too_large = float(np.sqrt(aim * step.error)), True
@@ -112,10 +130,21 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
             output_errors=best.output_errors,
         )
 
+    def _tempered(self, aim: float) -> float:
+        """At one degree, the error of a slender body is mostly a rotation, and falls at twice the order."""
+        if self._folds.counts:  # the corner will not do its part
+            return min(aim, 0.75 * self._errors[-1])
+        if self._allowed.lowest < self._allowed.highest or self._aim is None:
+            return aim
+        before, error = self._errors[-2:]
+        gain = np.log(before / error) / np.log(before / self._aim)
+        return float(error * (aim / error) ** (1 / steadied(min(gain, 2.0)))) if gain > FASTER else aim
+
     def _solve(self, hp_mesh: HpMesh, aim: float | None) -> TriangleStep:
         step = self._solver.solve(hp_mesh, self._points, aim)
         self._solves += step.solves
         self._errors.append(step.error)
+        self._aim = aim
         return replace(step, singular_points=self._points.confirmed(hp_mesh.mesh))
 
 

@@ -30,6 +30,7 @@ from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fields import Floats
 from meshtailor.meshing.mapping import format_point
 from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.untangle import with_all_flips
 from meshtailor.parallel import Comm
 from meshtailor.problem import Elasticity, Problem
 from meshtailor.solution import OutputError
@@ -98,7 +99,9 @@ class VariableDegreeSolver:
         mesh, degrees, settings = hp_mesh.mesh, hp_mesh.degrees, self._settings
         accuracy = QUADRATURE_SHARE * (aim or FIRST_AIM) ** (2 if settings.goals else 1) * self._norm
         solved = self._solver.solve(mesh, degrees, accuracy, settings.goals, self._last)
-        self._last, found = None if self.equation.is_linear else solved.solution, solved.found
+        if not (self.equation.is_linear or solved.solution.limit):
+            self._last = solved.solution
+        found = solved.found
         self._norm = float(steadied(found.norm))
         missed = float(np.linalg.norm(found.missed_load))
         self._missed = float(np.clip(MISSED_FALL * self._missed, missed, MISSED_SCATTER * missed))
@@ -209,6 +212,8 @@ class FixedElementSolver:
         return int(self._density * len(hp_mesh.degrees))
 
     def solve(self, hp_mesh: HpMesh, points: Singularities, aim: float | None) -> TriangleStep:
+        if aim is not None:
+            hp_mesh = replace(hp_mesh, mesh=with_all_flips(hp_mesh.mesh))
         solution, outputs = solve_problem(hp_mesh.mesh, self._problem, self._comm), None
         estimates, steering = richer_distances(solution, self._problem)
         if self._settings.goals:

@@ -7,10 +7,12 @@ from meshtailor.fem.evaluation import Evaluator
 from meshtailor.fem.points import Points
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fields import Floats
+from meshtailor.meshing.topology import corner_vertices
 from meshtailor.parallel import collectively
 
 #: The richer solution keeps up to 70 % of the error at a strong singularity, and 1/√(1 − 0.7²) is 1.4.
-SAFETY = 1.5
+#: Less is needed once the cells at the geometry's corners have under this share of the squared error.
+SAFETY, SMOOTH_SAFETY, CORNER_SHARE = 1.5, 1.15, 0.1
 
 
 def distances(solution: TriangleSolution, richer: TriangleSolution) -> tuple[Floats, Floats]:
@@ -26,7 +28,11 @@ def distances(solution: TriangleSolution, richer: TriangleSolution) -> tuple[Flo
         for cells in space.chunks(space.cells, len(quadrature_rule(degree)[1])):
             squares[:, cells] = _squares(solution, richer, Points.of_rule(space, cells, degree))
     errors, norms, strains = richer.gathered(squares[:, space.cells], everywhere=True)
-    errors = SAFETY * np.sqrt(errors / (norms.sum() or 1))
+    mesh = space.comm.bcast(solution.mesh)
+    share = strains[np.isin(mesh.cells, corner_vertices(mesh)).any(axis=1)].sum() / (strains.sum() or 1)
+    errors = np.interp(share, [0, CORNER_SHARE], [SMOOTH_SAFETY, SAFETY]) * np.sqrt(
+        errors / (norms.sum() or 1)
+    )
     return errors, np.sqrt(strains / (strains.sum() or 1)) * np.linalg.norm(errors)
 
 
