@@ -132,6 +132,8 @@ def design_step(
         return HpMesh(mesh, np.minimum(design.degrees, degrees + MAX_RISE))
 
     wanted = _whole_rounds(table, design, allowed) * ~in_tip
+    if allowed.lowest == allowed.highest:  # no degree can make up for the rounding
+        wanted = _enough_rounds(table[:, -1] * (possible > 0), design, allowed) * ~in_tip
     layers = _layer_counts(hp_mesh, forecast, points, design.multiplier)
     rounds = np.minimum(wanted.clip(max=allowed.most_rounds) + _is_wide(mesh, layers), possible)
     finer, parents = bisect(mesh, rounds)
@@ -185,17 +187,31 @@ def _whole_rounds(table: Floats, design: Design, allowed: RefinementLimits) -> I
     return rounds
 
 
+def _enough_rounds(errors: Floats, design: Design, allowed: RefinementLimits) -> Ints:
+    """At one degree, the cheapest numbers of bisections that give the error of the ideal sizes."""
+    counts, order = np.arange(16), allowed.orders[-1]
+    squares = errors[:, None] ** 2 * 0.5 ** (counts * order)
+    costs = allowed.costs[-1] * 2.0**counts * (1 + CLOSURE * (counts > 0))
+    ideal = np.sum(errors**2 * design.scales ** (2 * order))
+    return _cheapest(squares, costs, design.multiplier, ideal)
+
+
 def _degrees_for(table: Floats, allowed: RefinementLimits, price: float, aim: float) -> Ints:
     """The cheapest degrees that give the error `aim`, at about the price for which the sizes were chosen."""
-    squares, cells = table**2, np.arange(len(table))
+    return _cheapest(table**2, allowed.costs, price, aim**2) + 1
 
-    def degrees(factor: float) -> Ints:
-        return (allowed.costs + factor * price * squares).argmin(axis=1) + 1
+
+def _cheapest(squares: Floats, costs: Floats, price: float, total: float) -> Ints:
+    """The column for each cell, at the lowest of the `PRICES` that keeps their sum within the `total`."""
+    cells = np.arange(len(squares))
+
+    def columns(factor: float) -> Ints:
+        return (costs + factor * price * squares).argmin(axis=1)
 
     index = bisect_left(
-        PRICES[:-1], True, key=lambda factor: bool(squares[cells, degrees(factor) - 1].sum() <= aim**2)
+        PRICES[:-1], True, key=lambda factor: bool(squares[cells, columns(factor)].sum() <= total)
     )
-    return degrees(PRICES[index])
+    return columns(PRICES[index])
 
 
 def layers_where_valid(mesh: TriangleMesh, fractions: dict[int, Floats]) -> Layered:

@@ -132,8 +132,6 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
 
     def _tempered(self, aim: float) -> float:
         """At one degree, the error of a slender body is mostly a rotation, and falls at twice the order."""
-        if self._folds.counts:  # the corner will not do its part
-            return min(aim, 0.75 * self._errors[-1])
         if self._allowed.lowest < self._allowed.highest or self._aim is None:
             return aim
         before, error = self._errors[-2:]
