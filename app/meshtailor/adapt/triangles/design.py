@@ -16,9 +16,10 @@ from meshtailor.adapt.triangles.forecast import Forecast
 from meshtailor.adapt.triangles.singular import Singularities, Tip, round_vertices
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.layers import Layered, cut_layers
-from meshtailor.meshing.mapping import EPSILON, bounds, curved_cells, smallest_jacobians
-from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.mapping import EPSILON, bounds, curved_cells, side_lengths, smallest_jacobians
+from meshtailor.meshing.mesh import SIDES, TriangleMesh
 from meshtailor.meshing.refine import bisect
+from meshtailor.meshing.strips import flat_cells, roundings_across
 from meshtailor.meshing.untangle import folded_cells
 
 #: The ratio of one layer to the next. Triangles get too flat at the ratios that are best in 1D.
@@ -92,7 +93,13 @@ def room_to_shrink(mesh: TriangleMesh) -> Floats:
     curved = curved_cells(mesh)
     reach[curved] = np.maximum(reach[curved], extent)
     least = np.maximum(LEAST_ROUNDINGS * EPSILON * reach, LEAST_SHARE * extent)
-    return np.maximum(np.sqrt(mesh.areas) / least, 1.0)
+    room = np.sqrt(mesh.areas) / least
+    if len(flat := flat_cells(mesh)):  # only the rounding across them counts
+        longest = mesh.cells[flat[:, None], SIDES[side_lengths(mesh, flat).argmax(axis=1)]]
+        heights = 2 * mesh.areas[flat] / side_lengths(mesh, flat).max(axis=1)
+        least = LEAST_ROUNDINGS * roundings_across(mesh, longest, np.isin(flat, curved))
+        room[flat] = heights / np.maximum(least, LEAST_SHARE * extent)
+    return np.maximum(room, 1.0)
 
 
 def possible_rounds(mesh: TriangleMesh) -> Ints:
@@ -116,13 +123,13 @@ def design_step(
 
     1. Each cell takes the s ≤ 1 and p that minimise  p²/(2s²) + Λ (e(p) s^r(p))²,  its unknowns plus the
        price of its error, with Λ such that the squared errors add up to aim².
-    2. It is bisected about −2 log₂ s times. A tip is not, but gets `_layer_counts` at the price Λ.
+    2. It is bisected about −2 log₂ s times. A tip is not, but gets `layer_counts` at the price Λ.
     3. A new cell has the forecast  e(p) s^(1 + r(p)),  or  e(p) s (s GRADINGᵈ)^λ  in layer d of a tip of
        strength λ, and takes the p that minimises  p²/2 + Λ′ e(p)²,  with Λ′ near Λ set by the aim again.
     """
     mesh, degrees, orders = hp_mesh.mesh, hp_mesh.degrees, allowed.orders
     in_tip, possible = points.touching(mesh) & allowed.splits, possible_rounds(mesh) * allowed.splits
-    table = _with_tips(hp_mesh, forecast, in_tip, points.strengths(mesh)[in_tip])
+    table = with_tips(hp_mesh, forecast, in_tip, points.strengths(mesh)[in_tip])
     # An error that nothing may reduce is allowed for, or all other cells would be refined to make up for it.
     aim = max(aim, 1.1 * float(np.linalg.norm(table[possible == 0, -1])))
     least = np.where(in_tip | allowed.lowers, allowed.lowest, degrees)
@@ -131,11 +138,11 @@ def design_step(
     if not allowed.splits:
         return HpMesh(mesh, np.minimum(design.degrees, degrees + MAX_RISE))
 
-    wanted = _whole_rounds(table, design, allowed) * ~in_tip
+    wanted = whole_rounds(table, design, allowed) * ~in_tip
     if allowed.lowest == allowed.highest:  # no degree can make up for the rounding
         wanted = _enough_rounds(table[:, -1] * (possible > 0), design, allowed) * ~in_tip
-    layers = _layer_counts(hp_mesh, forecast, points, design.multiplier)
-    rounds = np.minimum(wanted.clip(max=allowed.most_rounds) + _is_wide(mesh, layers), possible)
+    layers = layer_counts(hp_mesh, forecast, points, design.multiplier)
+    rounds = np.minimum(wanted.clip(max=allowed.most_rounds) + is_wide(mesh, layers), possible)
     finer, parents = bisect(mesh, rounds)
     layered = layers_where_valid(finer, {v: GRADING ** np.arange(1.0, n + 1) for v, n in layers.items()})
     origin, shrinkage = parents[layered.parents], np.sqrt(finer.areas / mesh.areas[parents])[layered.parents]
@@ -154,11 +161,11 @@ def design_step(
         table[is_tip] / _ring_shares(points.strengths(layered.mesh)[is_tip, None]),
         np.inf,
     )
-    chosen = _degrees_for(table, allowed, design.multiplier, aim)
+    chosen = degrees_for(table, allowed, design.multiplier, aim)
     return HpMesh(layered.mesh, np.where(was_tip, chosen, np.minimum(chosen, degrees[origin] + MAX_RISE)))
 
 
-def _with_tips(hp_mesh: HpMesh, forecast: Forecast, in_tip: Bools, strengths: Floats) -> Floats:
+def with_tips(hp_mesh: HpMesh, forecast: Forecast, in_tip: Bools, strengths: Floats) -> Floats:
     """Each cell's error at each degree. A cell of a tip stands for the first layer to be cut from it."""
     table, errors = forecast.by_degree.copy(), _ring_shares(strengths) * forecast.errors[in_tip]
     table[in_tip] = errors_by_degree(
@@ -172,7 +179,7 @@ def _ring_shares(strengths: Floats) -> Floats:
     return RING_SHARE * np.minimum(strengths, 1.0)
 
 
-def _whole_rounds(table: Floats, design: Design, allowed: RefinementLimits) -> Ints:
+def whole_rounds(table: Floats, design: Design, allowed: RefinementLimits) -> Ints:
     """The cheaper of the two numbers of bisections on either side of each cell's ideal size."""
     rounds = np.floor(-2 * np.log2(design.scales) + 1e-9).astype(int)
     open_ = np.flatnonzero(design.scales < 1)
@@ -196,7 +203,7 @@ def _enough_rounds(errors: Floats, design: Design, allowed: RefinementLimits) ->
     return _cheapest(squares, costs, design.multiplier, ideal)
 
 
-def _degrees_for(table: Floats, allowed: RefinementLimits, price: float, aim: float) -> Ints:
+def degrees_for(table: Floats, allowed: RefinementLimits, price: float, aim: float) -> Ints:
     """The cheapest degrees that give the error `aim`, at about the price for which the sizes were chosen."""
     return _cheapest(table**2, allowed.costs, price, aim**2) + 1
 
@@ -228,7 +235,7 @@ def _trusted_layers(tip: Tip) -> int:
     return 40 if tip.settled else 6 if tip.measurements else 3
 
 
-def _layer_counts(hp_mesh: HpMesh, forecast: Forecast, points: Singularities, price: float) -> dict[int, int]:
+def layer_counts(hp_mesh: HpMesh, forecast: Forecast, points: Singularities, price: float) -> dict[int, int]:
     """The layers at each tip, up to the last that saves more error, at this price, than it costs.
 
     With g = GRADING, layer n saves  TIP_WEIGHT Λ e² g^(2λ(n − 1)) (1 − g^(2λ))  and costs Σp² unknowns.
@@ -245,7 +252,7 @@ def _layer_counts(hp_mesh: HpMesh, forecast: Forecast, points: Singularities, pr
     return {vertex: count for vertex, count in counts.items() if count}
 
 
-def _is_wide(mesh: TriangleMesh, layers: dict[int, int]) -> Bools:
+def is_wide(mesh: TriangleMesh, layers: dict[int, int]) -> Bools:
     """The cells that are too wide, or too strongly curved, at a vertex that gets layers."""
     cells, corner = np.nonzero(np.isin(mesh.cells, list(layers)))
     tip, left, right = (mesh.points[mesh.cells[cells, (corner + turn) % 3]] @ [1, 1j] for turn in range(3))

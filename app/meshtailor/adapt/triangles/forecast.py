@@ -33,6 +33,8 @@ class Forecast:
     by_degree: Floats
     #: (3, cells): the norms of the solution's term of degree p, and of the enriched one's next two.
     terms: Floats | None = None
+    #: (cells, 3): the shares of the three sides in how much the error varies along them.
+    variations: Floats | None = None
 
     @property
     def error(self) -> float:
@@ -126,4 +128,6 @@ def forecast(
         )
         table = np.maximum(table, wave)
     terms = np.sqrt([_at(spectra, degrees + more) for more in range(3)])
-    return Forecast(steadied(errors), decays, steadied(table), steadied(terms))
+    variations = found.variations + found.noise**2 + 1e-300
+    shares = np.round(variations / variations.sum(axis=1, keepdims=True), 4)
+    return Forecast(steadied(errors), decays, steadied(table), steadied(terms), shares)

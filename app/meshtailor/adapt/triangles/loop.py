@@ -16,6 +16,7 @@ from meshtailor.adapt.triangles.methods import Feedback, Optimal, TriangleMethod
 from meshtailor.adapt.triangles.redesign import Redesign, follows_jumps
 from meshtailor.adapt.triangles.singular import Singularities, Tip
 from meshtailor.adapt.triangles.solvers import StepSolver, TriangleStep, VariableDegreeSolver, set_up
+from meshtailor.adapt.triangles.thin import ThinLayers
 from meshtailor.errors import InputError
 from meshtailor.meshing.mapping import format_point, locate
 from meshtailor.meshing.mesh import TriangleMesh
@@ -61,6 +62,8 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
         self._method = _method(settings, allowed, mesh, solver, comm)
         mesh, self._points = _given_points(mesh, settings, allowed, solver)
         self._first, self._solves = HpMesh(mesh, np.full(len(mesh.cells), degree)), 0
+        if isinstance(self._method, ThinLayers):
+            self._first = self._method.first_mesh(self._first)
         self._errors: list[float] = []
         self._aim: float | None = None
         self._folds = Folds()
@@ -170,4 +173,6 @@ def _method(
         return Feedback(allowed, settings)
     if settings.method == "hp-design" and isinstance(solver, VariableDegreeSolver):
         return Redesign(allowed, settings, follows_jumps(mesh, solver.equation), comm)
+    if settings.method == "hp" and isinstance(solver, VariableDegreeSolver):
+        return ThinLayers(allowed, settings, mesh, solver.equation, comm)
     return Optimal(allowed, settings.tolerance)

@@ -49,11 +49,15 @@ class Optimal:
         excess = error / (LANDING * self._tolerance)
         return error / excess ** (1 / np.ceil(np.log(excess) / np.log(self._reduction)))
 
-    def next_mesh(self, step: TriangleStep, points: Singularities, aim: float) -> HpMesh:
+    def limits(self, step: TriangleStep) -> RefinementLimits:
+        """What the step after this one may change."""
         error, allowed = step.error, self._allowed
         setbacks = np.sum(np.diff(self._errors) > 0)
         lowers = allowed.lowers and error > FINISH * (self._tolerance or 0.0) and bool(setbacks < SETBACKS)
-        return design_step(step.hp_mesh, step.forecast, points, replace(allowed, lowers=lowers), aim)
+        return replace(allowed, lowers=lowers)
+
+    def next_mesh(self, step: TriangleStep, points: Singularities, aim: float) -> HpMesh:
+        return design_step(step.hp_mesh, step.forecast, points, self.limits(step), aim)
 
 
 class Feedback:

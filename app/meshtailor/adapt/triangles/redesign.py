@@ -128,7 +128,7 @@ class Redesign:
         new, parents = mesh, np.arange(len(sizes))
         if not self._keeps_edges and np.isin(list(points.tips), corner_vertices(mesh)).all():
             try:
-                new = on_root(self._comm, lambda: remesh(mesh, _graded(mesh, sizes), at="vertices"))
+                new = on_root(self._comm, lambda: remesh(mesh, graded_sizes(mesh, sizes), at="vertices"))
                 parents = parents_in(mesh, new)
             except SolveError:
                 pass  # bisection below gives the same sizes, only with more cells
@@ -137,7 +137,7 @@ class Redesign:
         return new, parents[step]
 
 
-def _graded(mesh: TriangleMesh, sizes: Floats) -> Floats:
+def graded_sizes(mesh: TriangleMesh, sizes: Floats) -> Floats:
     """Sizes at the vertices: the geometric mean of their cells', lowered where they would grow too fast."""
     at_vertices = np.exp(round_vertices(mesh, np.log(sizes)) / round_vertices(mesh, np.ones(len(sizes))))
     edges = topology(mesh).edges

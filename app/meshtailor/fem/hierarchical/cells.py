@@ -12,6 +12,7 @@ import numpy as np
 from meshtailor.fem.basis import derivatives, modal_rule, mode_count, mode_degrees, mode_values
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.evaluation import Evaluator, OperatorKind, operator_kind
+from meshtailor.fem.hierarchical.graded import SingularSides, oscillation_shares, source_reaches
 from meshtailor.fem.hierarchical.space import ENRICHMENT, HierarchicalSpace, Layout
 from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.points import Positions
@@ -121,10 +122,12 @@ class CellBatch:
             stiffness = np.sqrt(
                 scales.stiffness * (scales.stiffness + scales.mass * self.areas / wavenumber**2)
             )
-            weight = self.areas * scales.norm_factor / stiffness
-            found = self._project(source, simplices, VALUE, accuracy / weight)
+            reaches = source_reaches(self.space.mesh, self.equation, self.cells, wavenumber)
+            weight = np.sqrt(self.areas) * reaches * scales.norm_factor / stiffness
+            found = self._project(source, simplices, VALUE, accuracy / weight, wavenumber / reaches)
             moments[: len(found.modes), :, : found.modes.shape[-1]] += found.modes * self.areas[:, None]
-            oscillation += found.beyond(self.enriched - 2) * weight / wavenumber
+            shares = oscillation_shares(self.space.mesh, self.cells, found, reaches, self.enriched)
+            oscillation += found.beyond(self.enriched - 2) * shares * weight / wavenumber
             quadrature_error += found.quadrature_error * weight / wavenumber
             truncation += found.truncation * weight
         if flux.entries:
@@ -144,7 +147,14 @@ class CellBatch:
         corners = self.space.nodes[:, self.space.mesh.cells[self.cells]]
         return (corners[..., 1:] - corners[..., :1]).transpose(0, 2, 1)
 
-    def _project(self, load: Lowered, simplices: Simplices, operator: int, accuracy: Floats) -> Projection:
+    def _project(
+        self,
+        load: Lowered,
+        simplices: Simplices,
+        operator: int,
+        accuracy: Floats,
+        rates: Floats | None = None,
+    ) -> Projection:
         """A source or a flux, carried from a curved cell to the straight one with its integrals kept."""
         rows = [operator * leaf.component + max(leaf.derivative - 1, 0) for _, leaf in load.entries]
 
@@ -171,7 +181,10 @@ class CellBatch:
         constant = self.equation.is_constant(load)
         if constant and not self.curved:
             return Projection.exact(values_at(self.space.map(CENTROID, self.cells)[0], self._regions))
-        return project(sample, simplices[self.cells], self.enriched, operator - 2, accuracy, not constant)
+        singular = SingularSides(self.space.mesh, self.cells, sample)
+        accuracy = np.where(singular.graded, np.inf, accuracy)
+        plain = project(sample, simplices[self.cells], self.enriched, operator - 2, accuracy, not constant)
+        return singular.put_into(plain, self.enriched, rates)
 
     def material_errors(self, simplices: Simplices, modes: Floats, norms: Floats) -> Floats:
         """The error in each cell from the part of the coefficients that its quadrature cannot resolve."""
@@ -215,6 +228,12 @@ class CellBatch:
             )
             parts += _by_mode(term, modes) @ (needed[:, None] == np.arange(1, self.enriched + 1))
         return np.maximum(parts, 0)
+
+    def variations(self, modes: Floats, norm: list[Term]) -> Floats:
+        """The squared norm (3, cells) of the derivative along each side of what a function has beyond p."""
+        along_2, along_1 = modes @ derivatives(self.enriched)[:, None]
+        slopes = along_1 - along_2, along_1, along_2
+        return np.array([self.spectrum(each, norm)[:, self.degree - 1 :].sum(axis=1) for each in slopes])
 
     def corner_densities(self, modes: Floats, norm: list[Term]) -> Floats:
         """The square of a function's gradient at the three corners of each cell, in its norm: (cells, 3)."""

@@ -45,6 +45,8 @@ class Indicators:
     spectra: Floats
     #: (cells, 3): the squared gradient at the corners of the enriched solution's highest degrees.
     corner_densities: Floats
+    #: (cells, 3): the squared norm of those degrees' derivative along each side of the reference cell.
+    variations: Floats
     #: The typical stiffness of each cell.
     stiffness: Floats
     #: The norm of the enriched solution, and what it would be if each cell's value were its only slope.
@@ -56,7 +58,7 @@ class Indicators:
 
     def over(self, units: Floats) -> "Indicators":
         """In another unit for each cell."""
-        squares, kept = ("spectra", "corner_densities"), ("stiffness", "norm", "noise")
+        squares, kept = ("spectra", "corner_densities", "variations"), ("stiffness", "norm", "noise")
         changes = {name: getattr(self, name) / units[:, None] ** 2 for name in squares}
         changes |= {name: value / units for name, value in vars(self).items() if name not in squares + kept}
         return replace(self, noise=float(ROUNDINGS * EPSILON * np.linalg.norm(changes["sizes"])), **changes)
@@ -112,8 +114,8 @@ def indicators(
                 np.linalg.norm(enriched[~space.is_multiplier], axis=(0, 2)) * batch.degree,
             ]
             corners = batch.corner_densities(enriched * (mode_degrees(batch.enriched) > batch.degree), norm)
-            parts.append(np.vstack([facts, corners.T, spectrum.T]))
-    table = assembly.by_cell(parts, 7 + int(space.degrees.max()) + ENRICHMENT)
+            parts.append(np.vstack([facts, corners.T, batch.variations(enriched, norm), spectrum.T]))
+    table = assembly.by_cell(parts, 10 + int(space.degrees.max()) + ENRICHMENT)
     differences, squares, materials, sizes = table[:4]
     for sides, block in assembly.edge_blocks:
         for total, vector in ((differences, block.gather(change)), (squares, block.gather(better))):
@@ -128,7 +130,8 @@ def indicators(
         material_error=materials,
         jumps=data * units * np.sqrt(assembly.edges.jumps),
         missed_load=data * units * _missed_load(assembly),
-        spectra=table[7:].T,
+        spectra=table[10:].T,
+        variations=table[7:10].T,
         corner_densities=table[4:7].T,
         stiffness=scales.stiffness,
         norms=np.sqrt(squares),
