@@ -41,9 +41,8 @@ def layer_widths(mesh: TriangleMesh, equation: Equation) -> LayerWidths:
     start, end = (CORNERS[(sides.sides + turn) % 3, None] for turn in (1, 2))
     on_sides = start + ALONG[:, None] * (end - start)
     x = cell_map(mesh, on_sides + 3 * INSET * (1 / 3 - on_sides), sides.cells)[0]
-    form = Evaluator(equation, Positions(x, mesh.regions[sides.cells, None]))(
-        equation.bilinear(equation.form)
-    )
+    tangent = equation.bilinear(equation.form if equation.is_linear else equation.inner_product)
+    form = Evaluator(equation, Positions(x, mesh.regions[sides.cells, None]))(tangent)
     table = np.zeros((3, 3, *x.shape[1:]))
     for (_, test, trial), values in form.items():
         if test.component == trial.component == 0:
