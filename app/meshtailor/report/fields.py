@@ -9,7 +9,7 @@ from meshtailor.fields import Field, Floats, Ints
 from meshtailor.meshing.mapping import cell_map, curved_cells, format_point, locate
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.meshing.nodes import cell_nodes, equispaced_element, lagrange_nodes, reference_nodes
-from meshtailor.report.grid import Grid, vtk_lattice
+from meshtailor.report.grid import Grid, error_field, vtk_lattice
 from meshtailor.solution import Outcome
 
 
@@ -23,6 +23,10 @@ def solution_grid(outcome: Outcome) -> Grid | None:
     cell_data: dict[str, Floats | Ints] = {"degree": solution.degrees, **_area_ratio(mesh, outcome.unmoved)}
     if outcome.cell_errors is not None:
         cell_data["error"] = outcome.cell_errors
+    errors = {name: each for name, each in (outcome.output_errors or {}).items() if np.isfinite(each.error)}
+    for name, key in error_field(errors).items():
+        if (shares := errors[name].cells) is not None and errors[name].error > 2 * errors[name].noise:
+            cell_data[key] = shares
     return _grid(mesh, degree, fields, cell_data)
 
 

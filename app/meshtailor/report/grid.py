@@ -1,6 +1,7 @@
 """Fields on VTK's Lagrange cells, which show a solution at its full degree."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -28,6 +29,11 @@ def vtk_lattice(dim: int, degree: int) -> Ints:
     sides = [(inner, 0 * inner), (degree - inner, inner), (0 * inner, degree - inner)]
     corners = np.array([[0, 0], [degree, 0], [0, degree]])
     return np.vstack([corners, *map(np.column_stack, sides), 1 + vtk_lattice(2, degree - 3)])
+
+
+def error_field(names: Iterable[str]) -> dict[str, str]:
+    """For each output in order, the name of the cell data that holds the shares of its error."""
+    return {name: f"error_{n}_{re.sub(r'[^A-Za-z0-9]', '_', name)}" for n, name in enumerate(names, 1)}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The errors of a run's outputs, and the warnings that they call for."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +10,13 @@ from meshtailor.fem.solution import TriangleSolution
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.problem import Diffusion
-from meshtailor.solution import Outcome, OutputError
+from meshtailor.solution import Outcome, OutputError, Solution
 from meshtailor.study.setup import ESTIMATED_DOFS, Setup
 
 #: An output whose relative error may be above this earns a warning.
 WARNED_ERROR = 0.05
+#: Unasked, no estimate solves for more unknowns than this.
+MOST_ENRICHED = 2_000_000
 
 
 def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
@@ -30,11 +31,13 @@ def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
         return set()
 
 
-def estimate(setup: Setup, outcome: Outcome, unbounded: set[str]) -> dict[str, OutputError]:
+def estimate(setup: Setup, outcome: Outcome, unbounded: set[str], comm: Comm) -> dict[str, OutputError]:
     """Those that the run has found already, and the others if they are wanted. Collective."""
     solution, errors = outcome.solution, dict(outcome.output_errors or {})
     rest = [output for output in setup.outputs if output.name not in errors]
-    if rest and _is_wanted(setup, solution.dofs):
+    # The estimate is as blind to a missed feature as the solve, and the user has been told of that.
+    is_blind = setup.missed and not isinstance(setup.adaptivity, Refinement)
+    if rest and not is_blind and _is_wanted(setup, solution.dofs) and _is_affordable(setup, solution, comm):
         try:
             if isinstance(solution, TriangleSolution):
                 from meshtailor.adapt.triangles.outputs import ACCURACY, output_errors
@@ -48,7 +51,9 @@ def estimate(setup: Setup, outcome: Outcome, unbounded: set[str]) -> dict[str, O
                 errors |= goals.output_errors(solution, setup.problem, rest)  # type: ignore[arg-type]
         except SolveError as error:
             warn(f"the errors of the outputs could not be estimated, because in a finer space {error}")
-    return {name: replace(each, error=np.inf) if name in unbounded else each for name, each in errors.items()}
+    for name in unbounded:
+        errors[name] = OutputError(outcome.solution.outputs(setup.outputs)[name], np.inf)
+    return {output.name: errors[output.name] for output in setup.outputs if output.name in errors}
 
 
 def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> str | None:
@@ -79,6 +84,19 @@ def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> 
 def _is_wanted(setup: Setup, dofs: int) -> bool:
     asked = setup.case.adapt.estimate
     return asked if asked is not None else isinstance(setup.adaptivity, Refinement) or dofs <= ESTIMATED_DOFS
+
+
+def _is_affordable(setup: Setup, solution: Solution, comm: Comm) -> bool:
+    """An adaptive run may end on a mesh whose enriched space would not fit in memory."""
+    per_cell = (np.maximum(solution.degrees, 2 if setup.case.elasticity else 1) + 2) ** 2 / 2
+    count = comm.bcast(int(per_cell.sum() * (2.5 if setup.case.elasticity else 1)))
+    if count <= MOST_ENRICHED or setup.case.adapt.estimate or setup.mesh.dim == 1:
+        return True
+    warn(
+        f"the errors of the outputs were not estimated, which takes about {count:,} unknowns; "
+        "set adapt.estimate = true to have them, or false to be spared this warning"
+    )
+    return False
 
 
 def _describe(name: str, found: OutputError) -> str:

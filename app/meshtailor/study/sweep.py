@@ -125,6 +125,9 @@ def _row(run: dict[str, Any]) -> dict[str, Any]:
     row = dict(run["parameters"])
     entries = [(key, run[key]) for key in _COLUMNS if run.get(key) is not None]
     entries += run.get("outputs", {}).items()
+    entries += [
+        (f"{name}.error", size) for name, size in run.get("output_errors", {}).items() if size is not None
+    ]
     for name, statistics in run.get("statistics", {}).items():
         entries += [(f"{name}.{key}", statistics[key]) for key in ("mean", "variance", "standard_error")]
     entries += [(key, run[key]) for key in ("limit", "failure") if run.get(key)]

@@ -14,6 +14,8 @@ PATIENCE, PROGRESS = 15, 0.9
 LARGE, LARGE_SHARE, GROWTH = 30_000, 0.02, 6.0
 #: A run goes on while this many times its rate would meet the tolerance within the unknowns allowed.
 OPTIMISM = 3.0
+#: A rate is steady if it is above the first of these, and below the second times the rate before it.
+PLATEAU, STEADY = 0.05, 1.3
 
 
 def _place(step: TriangleStep) -> str:
@@ -60,16 +62,26 @@ def hopeless(
     if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > PROGRESS * min(errors[:-PATIENCE]):
         return (
             f"the error has not fallen in {PATIENCE} steps: near {_place(step)} the solution may have "
-            "infinite energy, as where boundary values jump, or floating point limits it"
+            "infinite energy, or floating point limits it"
         )
-    earlier = [index for index, count in enumerate(dofs) if GROWTH * count <= dofs[-1]]
-    if dofs[-1] < max(LARGE, max_dofs * LARGE_SHARE) or len(errors) < 8 or not earlier:
+    if dofs[-1] < max(LARGE, max_dofs * LARGE_SHARE) or len(errors) < 8:
         return None
-    rate = np.log(errors[earlier[-1]] / errors[-1]) / np.log(dofs[-1] / dofs[earlier[-1]])
-    if not rate < np.log(errors[-1] / tolerance) / np.log(max(max_dofs / dofs[-1], 2)) / OPTIMISM:
+    # A plateau or a rising rate is a feature on its way to being resolved. Only a steady rate can be trusted.
+    last, rate = _rate(dofs, errors, len(dofs) - 1)
+    if not PLATEAU < rate < STEADY * _rate(dofs, errors, last)[1]:
         return None
-    trend = f"falls only as N^-{rate:.2f}" if rate > 0.01 else "does not fall"
+    if rate >= np.log(errors[-1] / tolerance) / np.log(max(max_dofs / dofs[-1], 2)) / OPTIMISM:
+        return None
     return (
-        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) would be far too low: the estimate {trend}, "
-        f"and is largest near {_place(step)}"
+        f"the limit on unknowns (adapt.max_dofs = {max_dofs:,}) would be far too low: the estimate falls "
+        f"only as N^-{rate:.2f}, and is largest near {_place(step)}"
     )
+
+
+def _rate(dofs: Sequence[int], errors: Sequence[float], end: int) -> tuple[int, float]:
+    """The step from which the unknowns grew by GROWTH up to step `end`, and the rate since, or 0."""
+    earlier = [index for index in range(end) if GROWTH * dofs[index] <= dofs[end]]
+    if not earlier:
+        return 0, 0.0
+    start = earlier[-1]
+    return start, float(np.log(errors[start] / errors[end]) / np.log(dofs[end] / max(dofs[start], 1)))

@@ -40,9 +40,9 @@ def output_errors(
     `points` are the singular points of that mesh, if they are known.
     """
     comm = solution.space.comm
-    mesh, values = comm.bcast(solution.mesh), solution.outputs(outputs)
+    (mesh, degrees), values = comm.bcast((solution.mesh, solution.degrees)), solution.outputs(outputs)
     solver = HierarchicalSolver(mesh, variable_degree_equation(mesh, problem, comm), comm)
-    degrees, near = np.maximum(solution.degrees, solver.lowest_degree), replace(solution, mesh=mesh)
+    degrees, near = np.maximum(degrees, solver.lowest_degree), replace(solution, mesh=mesh, degrees=degrees)
     solved = solver.solve(mesh, degrees, accuracy * solver.load_size(mesh), outputs, near, follows_load=False)
     goals = goals_of(solved, outputs)
     if points is None:

@@ -13,6 +13,11 @@ from meshtailor.report.grid import Grid
 MOST_CHARTS = 12
 #: Cells that differ this much in size are also shown against the logarithm of distance.
 GRADED = 1e3
+_CURVES = {
+    "estimated_error": "estimated, energy norm",
+    "true_error": "true, energy norm",
+    "output_error": "estimated, worst output",
+}
 
 
 def _figure(count: int = 1) -> tuple[Figure, list[Any]]:
@@ -41,13 +46,13 @@ def histograms(statistics: Mapping[str, Any]) -> Figure | None:
 def convergence(history: Sequence[Mapping[str, Any]], dim: int) -> Figure | None:
     """Errors against the root of N in which exponential convergence is a straight line."""
     figure, (axes,) = _figure()
-    for key, style in (("estimated_error", "o-"), ("true_error", "s--")):
+    for key, style in (("estimated_error", "o-"), ("true_error", "s--"), ("output_error", "^-")):
         steps = np.array([(step["dofs"], step[key]) for step in history if step.get(key)]).reshape(-1, 2)
         if len(steps) > 1:
-            axes.semilogy(steps[:, 0] ** (1 / (dim + 1)), steps[:, 1], style, label=key.replace("_", " "))
+            axes.semilogy(steps[:, 0] ** (1 / (dim + 1)), steps[:, 1], style, label=_CURVES[key])
     if not axes.lines:
         return None
-    axes.set(xlabel=f"{'√' if dim == 1 else '∛'}N, for N unknowns", ylabel="relative error, energy norm")
+    axes.set(xlabel=f"{'√' if dim == 1 else '∛'}N, for N unknowns", ylabel="relative error")
     axes.grid(alpha=0.3)
     axes.legend()
     return figure
@@ -99,6 +104,16 @@ def interval_solution(grid: Grid) -> Iterator[tuple[str, Figure]]:
     yield "solution", figure
     if "error" in grid.cell_data:
         yield "degree", _degrees(grid)
+
+
+def interval_output_errors(grid: Grid, errors: Mapping[str, Floats]) -> Figure:
+    ends = grid.points[grid.cells[:, :2], 0]
+    figure, all_axes = _figure(min(len(errors), MOST_CHARTS))
+    for axes, (name, shares) in zip(all_axes, errors.items(), strict=False):
+        axes.stairs(shares, np.append(ends[:, 0], ends[-1, 1]), fill=True, alpha=0.7)
+        axes.set_xlabel("x")
+        axes.set_ylabel(f"each cell's share of the error of {name}", parse_math=False)
+    return figure
 
 
 def interval_material(grid: Grid) -> Figure:

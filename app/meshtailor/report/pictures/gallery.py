@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from meshtailor.report.folder import read_summary
-from meshtailor.report.grid import Grid
+from meshtailor.report.grid import Grid, error_field
 from meshtailor.report.pictures import charts, maps
 from meshtailor.report.tables import replacing
 
@@ -36,6 +36,14 @@ def pictures(folder: Path) -> Iterator[tuple[str, Any]]:
         yield from charts.interval_solution(grid)
     else:
         yield from maps.solution_maps(grid, np.array(summary.get("singular_points", ())))
+    keys = error_field(name for name, size in summary.get("output_errors", {}).items() if size is not None)
+    if errors := {
+        name: grid.cell_data[key].astype(float) for name, key in keys.items() if key in grid.cell_data
+    }:
+        yield (
+            "output_errors",
+            (charts.interval_output_errors if grid.dim == 1 else maps.output_panels)(grid, errors),
+        )
 
 
 def save_all(folder: Path, renderer: str) -> None:

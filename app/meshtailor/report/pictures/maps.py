@@ -1,6 +1,6 @@
 """Which panels a run on triangles gets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from meshtailor.fields import Floats
 from meshtailor.report.grid import Grid
 from meshtailor.report.pictures.panels import Panel
 
-MOST_ZOOMS = 5
+MOST_ZOOMS, MOST_OUTPUTS = 5, 6
 #: A displacement below this share of the body's size is drawn magnified, to about twice that.
 VISIBLE_DISPLACEMENT = 0.04
 #: Powers of ten below the largest cell error that the error map tells apart.
@@ -28,9 +28,24 @@ def solution_maps(grid: Grid, singular_points: Floats) -> Iterator[tuple[str, li
     if "error" in grid.cell_data:
         degrees = Panel("Degree", grid, grid.cell_data["degree"], by_cell=True, colours="turbo", whole=True)
         yield "degree", [degrees, *(_zoom(degrees, point) for point in singular_points[:MOST_ZOOMS])]
-        errors = np.log10(np.maximum(grid.cell_data["error"], 1e-300))
-        limits = (max(errors.min(), errors.max() - ERROR_DECADES), errors.max())
-        yield "error", [Panel("Estimated error of each cell, log10", grid, errors, True, "magma", limits)]
+        yield (
+            "error",
+            [_error_panel("Estimated error of each cell", grid, grid.cell_data["error"].astype(float))],
+        )
+
+
+def output_panels(grid: Grid, errors: Mapping[str, Floats]) -> list[Panel]:
+    """Where the error of each output comes from."""
+    return [
+        _error_panel(f"Each cell's share of the error of {name.replace('$', '')}", grid, shares)
+        for name, shares in list(errors.items())[:MOST_OUTPUTS]
+    ]
+
+
+def _error_panel(title: str, grid: Grid, errors: Floats) -> Panel:
+    logs = np.log10(np.maximum(errors, 1e-300))
+    limits = (max(logs.min(), logs.max() - ERROR_DECADES), logs.max())
+    return Panel(f"{title}, log10", grid, logs, True, "magma", limits)
 
 
 def material_panels(grid: Grid, sampled: bool) -> list[Panel]:

@@ -42,6 +42,9 @@ class AdaptiveSamples:
         outcome = adapt_triangles(self.mesh, self.problem.scaled(factors[0]), self.refinement, self.comm)
         if outcome.limit:
             raise SolveError(f"adapt.tolerance was missed: {outcome.limit}")
+        for name, found in (outcome.output_errors or {}).items():
+            if np.isinf(found.error):
+                raise SolveError(f"outputs.{name} has no finite value, because the boundary values jump")
         solution, field = outcome.solution, None
         degree = int(solution.degrees.max())
         outputs = solution.outputs(self.outputs)
