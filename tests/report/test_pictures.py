@@ -39,8 +39,8 @@ def test_a_run_draws_in_a_child_process_with_no_display(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("case", "names"),
     [
-        (CORNER, {"solution", "degree", "error", "convergence"}),
-        (BEAM, {"solution"}),
+        (CORNER, {"solution", "degree", "error", "convergence", "output_errors"}),
+        (BEAM, {"solution", "output_errors"}),
         (SINGULAR, {"solution", "degree", "convergence"}),
         (BAR | RANDOM, {"material", "statistics", "histograms"}),
         (changed(BAR | ODD_NAME, sweep={"diffusion.degree": [1, 2], "mesh.cells": [2, 4]}), {"sweep"}),

@@ -51,7 +51,7 @@ COOK = {
 def run(case, out=None, **changes):
     overrides = {key.replace("__", "."): value for key, value in changes.items()}
     with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):
-        return meshtailor.run(case, out, overrides=overrides, progress=False).summary
+        return meshtailor.run(case, out, overrides=overrides, plots=False).summary
 
 
 def to_tolerance(case, tolerance, method="hp", **changes):

@@ -94,5 +94,5 @@ class AdaptiveLoop[S: Step](ABC):
             on_step(solution, self.history[-1])
 
     def _rank(self, step: S) -> tuple[bool, float]:
-        """Only the first mesh can have too many unknowns."""
-        return step.solution.dofs > self.settings.max_dofs, step.error
+        """Only the first mesh can have too many unknowns. Among errors above 100 %, the later step wins."""
+        return step.solution.dofs > self.settings.max_dofs, min(step.error, 1.0)

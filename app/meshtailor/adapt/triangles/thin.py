@@ -96,7 +96,7 @@ class ThinLayers(Optimal):
         self._shown[now] = shown = self._showing_layers(old, step.forecast)
         # A smooth but steep solution may look like a layer once.
         confirmed = shown & (self._is_thin | self._shown.get(now - 1, False))
-        if new := self._with_strips(old, np.flatnonzero(confirmed)):
+        if (new := self._with_strips(old, np.flatnonzero(confirmed))) and not new.is_like(old):
             return new
         if isinstance(old, StretchedMesh):
             strength = self._strength(old, step.forecast)
