@@ -81,9 +81,11 @@ class OutputReference:
         return table
 
 
-def output_reference(start: IntervalSolution, outputs: Sequence[Output], accuracy: float) -> OutputReference:
+def output_reference(
+    start: IntervalSolution, outputs: Sequence[Output], accuracy: float, max_cells: int = MAX_CELLS
+) -> OutputReference:
     """From a reference for the norm, one that gives each output to this relative accuracy."""
-    solution, solves, resolved = _converged(start, outputs, accuracy)
+    solution, solves, resolved = _converged(start, outputs, accuracy, max_cells)
     adjoints = [adjoint_of(solution, output) for output in outputs]
     noise = np.array([output_noise(solution, z, output) for z, output in zip(adjoints, outputs, strict=True)])
     finer, values = solution, _values(solution, outputs)
@@ -93,7 +95,7 @@ def output_reference(start: IntervalSolution, outputs: Sequence[Output], accurac
         values = _values(finer, outputs)
         changes.append(np.abs(values - before))
         settled = changes[-1] <= accuracy * np.abs(values) + noise
-        if settled.all() or len(finer.edges) > MAX_CELLS:
+        if settled.all() or len(finer.edges) > max_cells:
             break
     # What rounding moves about has not settled, however close the last two values are.
     change = np.where(resolved and settled, changes[-1], 3 * np.max(changes[-2:], axis=0))
@@ -111,7 +113,7 @@ def _values(solution: IntervalSolution, outputs: Sequence[Output]) -> Floats:
 
 
 def _converged(
-    solution: IntervalSolution, outputs: Sequence[Output], accuracy: float
+    solution: IntervalSolution, outputs: Sequence[Output], accuracy: float, max_cells: int
 ) -> tuple[IntervalSolution, int, bool]:
     """A solution whose last terms hardly change the outputs, its solves, and whether it got there."""
     data, degree, solves = solution.data, int(solution.degrees[0]), 0
@@ -131,7 +133,7 @@ def _converged(
             allowed = accuracy * abs(value) + floor + np.finfo(float).tiny
             with np.errstate(over="ignore"):
                 excess = np.maximum(excess, errors * cuttable(nodes, data) / allowed)
-        if excess.sum() <= 1 or solves == MAX_SOLVES or len(nodes) > MAX_CELLS:
+        if excess.sum() <= 1 or solves == MAX_SOLVES or len(nodes) > max_cells:
             return solution, solves, bool(excess.sum() <= 1)
         nodes = cut(nodes, np.sqrt(excess) * np.sqrt(np.count_nonzero(excess)), degree)
 

@@ -39,12 +39,12 @@ class Reference:
     resolved: bool
 
 
-def reference_for(data: IntervalData, tolerance: float) -> Reference:
+def reference_for(data: IntervalData, tolerance: float, max_cells: int = MAX_CELLS) -> Reference:
     accuracy = ACCURACY * tolerance
-    solution, solves, resolved = _converged(data, accuracy)
+    solution, solves, resolved = _converged(data, accuracy, max_cells)
     change = 0.0
     if resolved and not _coercive(data):
-        solution, change, more = _confirmed(solution, accuracy)
+        solution, change, more = _confirmed(solution, accuracy, max_cells)
         solves += more
     if data.factor is not None:  # it was not surveyed, but these cells resolve it
         data = data.scaled(data.factor, solution.edges)
@@ -54,7 +54,7 @@ def reference_for(data: IntervalData, tolerance: float) -> Reference:
     )
 
 
-def _converged(data: IntervalData, accuracy: float) -> tuple[IntervalSolution, int, bool]:
+def _converged(data: IntervalData, accuracy: float, max_cells: int) -> tuple[IntervalSolution, int, bool]:
     """A solution whose last terms are small, the solves that it took, and whether it got there."""
     degree = int(np.clip(3 - 1.5 * np.log10(accuracy), 10, 24))
     nodes, solves = with_layers(data.edges, data, np.empty(0)), 0
@@ -62,7 +62,7 @@ def _converged(data: IntervalData, accuracy: float) -> tuple[IntervalSolution, i
         solution, solves = solve_interval(IntervalMesh(nodes), degree, data), solves + 1
         allowed, curable = accuracy * EnergyNorm(data, solution).of_target, _remainders(solution)[1]
         resolved = bool(np.linalg.norm(curable) <= allowed)
-        if resolved or solves == MAX_SOLVES or len(nodes) > MAX_CELLS:
+        if resolved or solves == MAX_SOLVES or len(nodes) > max_cells:
             return solution, solves, resolved
         nodes = cut(nodes, curable * np.sqrt(np.count_nonzero(curable)) / allowed, degree)
 
@@ -93,7 +93,9 @@ def _coercive(data: IntervalData) -> bool:
     return bool(c.min() >= 0 and np.all(np.diff(b) <= 0) and not free_inflow)
 
 
-def _confirmed(solution: IntervalSolution, accuracy: float) -> tuple[IntervalSolution, float, int]:
+def _confirmed(
+    solution: IntervalSolution, accuracy: float, max_cells: int
+) -> tuple[IntervalSolution, float, int]:
     """Halve all cells until the solution settles: the last solution, its last change, and the solves.
 
     Near a resonance, or where the flow carries errors away from the end that is held, the equation
@@ -106,7 +108,7 @@ def _confirmed(solution: IntervalSolution, accuracy: float) -> tuple[IntervalSol
         changes.append(float(np.linalg.norm(EnergyNorm(data, finer).cell_errors(solution, degree))))
         solution = finer
         settled = changes[-1] <= max(accuracy, 100 * ROUNDING)
-        if settled or len(changes) == MAX_HALVINGS or 2 * len(nodes) > MAX_CELLS:
+        if settled or len(changes) == MAX_HALVINGS or 2 * len(nodes) > max_cells:
             # What rounding moves about has not settled, however close the last two solutions are.
             return solution, changes[-1] if settled else 3 * max(changes[-2:]), len(changes)
 

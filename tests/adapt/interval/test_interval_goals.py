@@ -8,7 +8,7 @@ from meshtailor.errors import MeshtailorWarning
 from meshtailor.interval.meshes import uniform_mesh
 from meshtailor.interval.solve import solve_interval
 from meshtailor.problem import Output
-from support_interval import ENERGY, LEFT, RIGHT, adapted, problem_of
+from support_interval import ENERGY, FRONT, LEFT, RIGHT, adapted, problem_of
 
 POINT, INTEGRAL = Output("point", "point", at=(0.37,)), Output("integral", "integral")
 IN, OUT = Output("in", "flux", labels=LEFT), Output("out", "flux", labels=RIGHT)
@@ -125,3 +125,11 @@ def test_an_absolute_tolerance_spares_the_digits_of_a_small_output():
 def test_an_output_at_a_resonance_is_not_taken_for_zero():
     outcome, _ = adapted(problem_of(c="-pi^2", f=1), 1e-2, goals=(POINT,))
     assert outcome.limit is not None
+
+
+def test_automatic_accuracy_designs_a_mesh_that_is_fit_to_draw():
+    outcome, error = adapted(
+        problem_of(FRONT.format(50)), 1e-2, goals=(INTEGRAL,), cells=2, is_automatic=True
+    )
+    assert outcome.limit is None
+    assert error <= 1e-2

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from meshtailor.adapt.interval.estimator import (
-    LEAST_GOAL,
     MARGIN,
     OPEN_TOLERANCE,
     ROUNDING_LIMIT,
@@ -17,13 +16,15 @@ from meshtailor.fields import Floats
 from meshtailor.interval.data import IntervalData
 from meshtailor.interval.meshes import apart
 from meshtailor.interval.output_reference import OutputReference, output_reference, points_of
-from meshtailor.interval.reference import ACCURACY, reference_for
+from meshtailor.interval.reference import ACCURACY, MAX_CELLS, reference_for
 from meshtailor.interval.solve import IntervalSolution
 from meshtailor.problem import Diffusion, Output
 from meshtailor.solution import OutputError
 
 #: A solve that has no tolerance gets the reference of this one.
 PLAIN_TOLERANCE = 1e-7
+#: Its reference stops growing at this many cells, or at one for each unknown. More would take seconds.
+PLAIN_CELLS = 2000
 #: Errors count as at most this many allowances, which keeps their squares within the doubles.
 LARGEST_EXCESS = 1e100
 
@@ -34,8 +35,9 @@ def output_errors(
     """For any solution of the problem. Raises SolveError if the estimate's own solve fails."""
     if not outputs:
         return {}
-    start = reference_for(solution.data, PLAIN_TOLERANCE).solution
-    return errors_against(output_reference(start, outputs, ACCURACY * PLAIN_TOLERANCE), solution)
+    max_cells = int(np.clip(solution.dofs, PLAIN_CELLS, MAX_CELLS))
+    start = reference_for(solution.data, PLAIN_TOLERANCE, max_cells).solution
+    return errors_against(output_reference(start, outputs, ACCURACY * PLAIN_TOLERANCE, max_cells), solution)
 
 
 def errors_against(reference: OutputReference, solution: IntervalSolution) -> dict[str, OutputError]:
@@ -77,7 +79,13 @@ class IntervalGoalEstimator(IntervalEstimator):
         # An output that is zero, or too uncertain for the tolerance, is made as good as the reference.
         self._allowances = np.maximum(allowed, goals.uncertainties / 2) + np.finfo(float).tiny
         self._unit = settings.tolerance or np.sqrt(tolerance)
-        self.noise, self.least_goal = 0.0, max(1e-6 * self._unit, LEAST_GOAL)
+        # A user who chose no mesh gets designs that are fit to draw too, where the norm allows that.
+        self._with_norm = settings.is_automatic and not data.infinite_energy
+        if self._with_norm:
+            self._with_norm = super().measure(self.reference.solution).error < tolerance / 4
+        # No design gets below what is left on the reference's own mesh.
+        left = np.linalg.norm(self.current_and_next(goals.solution.edges, goals.solution.degrees)[0])
+        self.noise, self.least_goal = 0.0, float(np.clip(3 * left, 1e-6 * self._unit, self._unit / 2))
         # At a node, the adjoint's kink costs nothing.
         gap = float(4 * data.finest(np.array(data.bounds)).max())
         self._points = apart(np.clip(points_of(settings.goals), *data.bounds), self.stops, gap)
@@ -125,16 +133,16 @@ class IntervalGoalEstimator(IntervalEstimator):
         name, goal, _ = max(missed, key=lambda miss: self.settings.relative_error(miss[1]))
         if goal.error == np.inf:
             return f"outputs.{name} has no finite value"
-        return f"for outputs.{name}, {ROUNDING_LIMIT}: set adapt.absolute_tolerance above {goal.error:.2g}"
+        return f"for outputs.{name}, {ROUNDING_LIMIT}"
 
     def own_errors(self, step: IntervalStep) -> Floats:
         """Errors may cancel in an output, but what spreads from afar is not cured where it shows."""
         return np.minimum(step.cell_errors, self.current_and_next(step.nodes, step.degrees)[0])
 
     def errors_between(self, lefts: Floats, rights: Floats, max_degree: int) -> Floats:
-        return self._unit * np.sqrt(
-            self._excess(self.goals.errors_by_degree(lefts, rights, max_degree)).sum(axis=0)
-        )
+        excess = self._excess(self.goals.errors_by_degree(lefts, rights, max_degree)).sum(axis=0)
+        in_norm = super().errors_between(lefts, rights, max_degree) if self._with_norm else 0.0
+        return np.hypot(self._unit * np.sqrt(excess), in_norm)
 
     def _excess(self, errors: Floats) -> Floats:
         """Absolute errors (goals, ...) in allowances."""
