@@ -105,16 +105,19 @@ class Symbolic(Field):
     def bounds(self, low: Floats, high: Floats, regions: Ints | None = None) -> Bounds: ...
 
     @abstractmethod
-    def contours(self, height: float) -> Sequence[Field]:
+    def contours(self, height: float) -> Sequence["Symbolic"]:
         """Smooth functions whose zeros hold all the points where the field passes this height."""
 
     @abstractmethod
-    def switching_levels(self) -> Sequence[Field]:
+    def switching_levels(self) -> Sequence["Symbolic"]:
         """Smooth functions whose zeros hold all the points where the field changes its branch."""
 
     @abstractmethod
     def continued(self, x: Floats, anchors: Floats) -> Floats:
         """The values at x of the branches that are in use at the `anchors`, which broadcast against x."""
+
+    @abstractmethod
+    def reciprocal(self) -> "Symbolic": ...
 
     @abstractmethod
     def steep_parts(self) -> Sequence["Symbolic"]:

@@ -8,6 +8,7 @@ import pytest
 from meshtailor.case.expression import Scope, parse
 from meshtailor.meshing.features.fit import fitted
 from meshtailor.meshing.features.levels import Expression
+from meshtailor.meshing.features.screen import trimmed
 from meshtailor.meshing.features.survey import DataSurvey
 from meshtailor.meshing.mapping import cell_areas, cell_map
 from meshtailor.meshing.mesh import CENTROID
@@ -56,6 +57,22 @@ def test_the_unit_and_the_origin_do_not_matter():
     moved = text.replace("x", "(1e6*x - 300)").replace("y", "(1e6*y - 300)")
     formula, survey = survey_of(moved, replace(mesh, points=(mesh.points + 300) / 1e6))
     assert integral(formula, fitted(survey).mesh) == pytest.approx(area * 1e-12, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "exp(-((x - 0.4) / 1e-5)^2) * exp(-((y - 0.3) / 1e-5)^2)",
+        "where(abs(y - 0.3) < 1e-4, exp(-((x - 0.4) / 1e-5)^2), 0)",
+        "y + 1 / (1 + ((x - 0.4)^2 + (y - 0.3)^2) / 1e-10)",
+        "exp(-(x^2 - 0.8*x + y^2 - 0.6*y + 0.25) / 1e-7)",
+    ],
+)
+def test_a_peak_is_found_however_it_is_written_and_on_a_large_mesh(text):
+    mesh, expressions = rectangle_mesh([0, 0, 1, 1], [101, 101]), [Expression("key", parse(text, Scope()))]
+    part = trimmed(mesh, expressions)
+    peaks = [miss.point for miss in DataSurvey(part, expressions).misses(1) if miss.kind == "peak"]
+    assert peaks and np.abs(np.array(peaks) - [0.4, 0.3]).max() < 1e-3
 
 
 def test_what_cannot_be_fitted_is_reported():

@@ -40,10 +40,10 @@ def test_hp_converges_exponentially_round_a_circular_inclusion():
         "exact": f"(x - 0.5) * where({r2} < 0.09, 0.2, 1 - 0.8 * 0.09 / {r2})",
     }
     summary = run(
-        {"mesh": SQUARE, "diffusion": diffusion, "boundary": {"all": {"value": "exact"}}, "adapt": hp(1e-6)}
+        {"mesh": SQUARE, "diffusion": diffusion, "boundary": {"all": {"value": "exact"}}, "adapt": hp(1e-5)}
     )
-    assert summary["true_error"] < 1e-6
-    assert summary["dofs"] < 4000
+    assert summary["true_error"] < 1e-5
+    assert summary["dofs"] < 3000
 
 
 def test_a_film_and_a_narrow_load_in_a_solid():

@@ -66,6 +66,9 @@ class Formula(Symbolic):
         both = np.concatenate(np.broadcast_arrays(x, anchors))
         return self._evaluate([self._anchored[len(x)]], both).reshape(both.shape[1:])
 
+    def reciprocal(self) -> "Formula":
+        return Formula(self.program, self.program.apply("/", self.program.one, self.result))
+
     def steep_parts(self) -> list["Formula"]:
         return self._formulas(branches.steep_steps(self.program, self.result))
 

@@ -10,6 +10,7 @@ from meshtailor.errors import warn
 from meshtailor.fields import Field
 from meshtailor.meshing.features.fit import FittedMesh, fitted
 from meshtailor.meshing.features.levels import Expression, expressions_in
+from meshtailor.meshing.features.screen import trimmed
 from meshtailor.meshing.features.survey import DataSurvey, Miss
 from meshtailor.meshing.mapping import format_point
 from meshtailor.meshing.mesh import TriangleMesh
@@ -18,7 +19,7 @@ from meshtailor.problem import Diffusion, Output, Problem
 
 #: A ridge or a front below this share of the domain gets lines of the mesh along it. Adaptive quadrature
 #: finds a wider one by its probes, as it does those of the NIST problems, which are down to 1/1000.
-THINNEST = 1 / 2500
+THINNEST = 1 / 1200
 #: The same for solvers with one fixed rule in each cell.
 THINNEST_UNPROBED = 1 / 100
 #: The degree that `p` is taken to reach.
@@ -39,6 +40,9 @@ def expressions_of(problem: Problem, others: Mapping[str, Field | None]) -> list
         for field in _fields_in(part)
         for each in expressions_in(field, derived)
     ]
+    material = problem.conductivity if isinstance(problem, Diffusion) else problem.shear_modulus
+    materials = set(expressions_in(material, derived))
+    found = [replace(each, is_material=each in materials) for each in found]
     found += [each for key, field in others.items() if field for each in expressions_in(field, key)]
     for condition in (each for name in _CONDITIONS for each in getattr(problem, name, ())):
         for field in _fields_in(condition):
@@ -55,6 +59,10 @@ def fit_mesh(mesh: TriangleMesh, expressions: list[Expression], probed: bool) ->
     thinnest = (THINNEST if probed else THINNEST_UNPROBED) * float(np.ptp(mesh.points, axis=0).max())
     survey = DataSurvey(mesh, expressions, thinnest)
     return None if survey.is_empty else fitted(survey)
+
+
+def misses_of(mesh: TriangleMesh, expressions: list[Expression], degree: int) -> list[Miss]:
+    return DataSurvey(trimmed(mesh, expressions), expressions).misses(degree)
 
 
 def relabelled_problem(problem: Problem, origins: dict[int, int]) -> Problem:

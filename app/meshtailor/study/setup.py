@@ -15,7 +15,6 @@ from meshtailor.equations.elements import element_of
 from meshtailor.errors import InputError, warn
 from meshtailor.fields import ONE, Constant, Field, scalar_part
 from meshtailor.meshing.distribute import border
-from meshtailor.meshing.features.survey import DataSurvey
 from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm, collectively, on_root
@@ -117,7 +116,7 @@ def inspect(setup: Setup, comm: Comm) -> Setup:
     degree = element_of(problem).degree if isinstance(problem, Elasticity) else problem.degree
     if isinstance(settings, Refinement):
         degree = settings.max_degree or features.HIGH_DEGREE
-    misses = on_root(comm, lambda: DataSurvey(mesh, expressions).misses(degree))
+    misses = on_root(comm, lambda: features.misses_of(mesh, expressions, degree))
     return replace(setup, missed=features.report(misses, was_fitted=False))
 
 

@@ -19,6 +19,8 @@ from meshtailor.meshing.untangle import folded_cells
 
 #: A vertex moves onto the curve from within this share of an edge, if its cells keep this share of area.
 _SNAP, _KEPT = 0.4, 0.3
+#: Two new vertices become one if they are nearer than this share of the cells between them.
+_NEEDLE = 0.1
 #: A cell beside a new curve keeps this share of its straight Jacobian, so that its children do not fold.
 _SOUND = 0.3
 #: Rounds of bisection to get there. A curved film 1e-6 of the domain thick takes about 20.
@@ -35,12 +37,13 @@ def cut_along(mesh: TriangleMesh, level: Level, pinned: Ints, most_cells: int) -
     """
     for _ in range(_ROUNDS):
         cut, parents, signs = _split(*_snapped(mesh, level, pinned), level)
+        cut, kept, signs = _without_needles(cut, signs, len(mesh.points))
         cut, bad = _labelled(cut, level, signs, pinned)
         if not len(bad):
             return cut
         if len(mesh.cells) > most_cells:
             break
-        mesh = bisect(mesh, np.isin(np.arange(len(mesh.cells)), parents[bad]))[0]
+        mesh = bisect(mesh, np.isin(np.arange(len(mesh.cells)), parents[kept[bad]]))[0]
     raise SolveError("cells would fold")
 
 
@@ -111,6 +114,45 @@ def _split(mesh: TriangleMesh, signs: Floats, level: Level) -> tuple[TriangleMes
     parents = np.concatenate([whole, np.repeat(once, 2), np.repeat(twice, 3)])
     cut = replace(mesh, points=points, cells=cells.astype(mesh.cells.dtype), regions=mesh.regions[parents])
     return cut, parents, np.append(signs, np.zeros(len(edges)))
+
+
+def _without_needles(mesh: TriangleMesh, signs: Floats, old: int) -> tuple[TriangleMesh, Ints, Floats]:
+    """Collapse the short edges between new vertices, those from `old` on. Also the cells and signs kept.
+
+    Beside a thin film, all the edges from a vertex on one face cross the other close together.
+    """
+    kept = np.arange(len(mesh.cells))
+    while True:
+        links = topology(mesh)
+        edges = np.flatnonzero(links.edges[:, 0] >= old)
+        pairs, cells = links.edges[edges], links.edge_cells[edges]
+        tips = mesh.points[mesh.cells[cells, links.edge_sides[edges]]]
+        reaches = np.linalg.norm(tips[:, None] - mesh.points[pairs][:, :, None], axis=-1)
+        short = np.hypot(*np.subtract(*mesh.points[pairs.T]).T) < _NEEDLE * reaches.max(axis=(1, 2))
+        # The vertex that stays is the one most nearly opposite the film's other face.
+        stays, goes = np.where(np.diff(reaches.min(axis=2)) >= 0, pairs, pairs[:, ::-1])[short].T
+        # No cell may take part in two collapses.
+        rank = np.full(len(mesh.points), len(goes))
+        np.minimum.at(rank, np.append(goes, stays), np.tile(np.arange(len(goes)), 2))
+        first = rank.copy()
+        np.minimum.at(first, mesh.cells, rank[mesh.cells].min(axis=1, keepdims=True))
+        target = np.arange(len(mesh.points))
+        is_first = first[goes] == np.arange(len(goes))
+        target[goes[is_first]] = stays[is_first]
+        spoilt = (replace(mesh, cells=target[mesh.cells]).areas < _KEPT * mesh.areas) & _is_whole(
+            target[mesh.cells]
+        )
+        target[mesh.cells[spoilt]] = mesh.cells[spoilt]
+        remains, whole = target == np.arange(len(target)), _is_whole(target[mesh.cells])
+        if remains.all():
+            return mesh, kept, signs
+        cells = (np.cumsum(remains) - 1)[target[mesh.cells[whole]]].astype(mesh.cells.dtype)
+        mesh = replace(mesh, points=mesh.points[remains], cells=cells, regions=mesh.regions[whole])
+        kept, signs = kept[whole], signs[remains]
+
+
+def _is_whole(cells: Ints) -> Bools:
+    return (cells != np.roll(cells, 1, axis=1)).all(axis=1)
 
 
 def _labelled(mesh: TriangleMesh, level: Level, signs: Floats, pinned: Ints) -> tuple[TriangleMesh, Ints]:

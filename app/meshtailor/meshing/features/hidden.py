@@ -8,6 +8,7 @@ from meshtailor.fields import Bools, Field, Floats
 from meshtailor.meshing.features.fit import PEAK_CELL
 from meshtailor.meshing.features.levels import Level, expressions_in
 from meshtailor.meshing.features.pieces import Pieces
+from meshtailor.meshing.features.screen import trimmed
 from meshtailor.meshing.features.survey import DataSurvey
 from meshtailor.meshing.mapping import within_circles
 from meshtailor.meshing.mesh import TriangleMesh
@@ -24,7 +25,7 @@ class HiddenFeatures:
         self._features: dict[Field, tuple[Level, Floats, Floats, Floats]] = {}
         if not expressions:
             return
-        survey = DataSurvey(mesh, expressions)
+        survey = DataSurvey(trimmed(mesh, expressions), expressions)
         for level, marks, widths in survey.peaks:
             self._features[level.function] = level, marks.points, marks.sizes, PEAK_CELL * widths
         off = survey.off_edges(mesh)

@@ -28,6 +28,8 @@ class Expression:
     #: Where it holds: on the edges with these labels, or else in these regions, or else everywhere.
     labels: frozenset[int] | None = None
     regions: frozenset[int] | None = None
+    #: Whether it is a conductivity or a modulus, whose reciprocal shapes the solution too.
+    is_material: bool = False
 
     def covers(self, mesh: TriangleMesh, cells: Ints) -> Bools:
         if self.regions is None:
@@ -55,17 +57,23 @@ def expressions_in(
         yield from expressions_in(operand, field.name if isinstance(field, Checked) else key, labels, regions)
 
 
+def rim_box(mesh: TriangleMesh) -> Floats:
+    """The lower and upper corners (2, 2) of the box round the vertices, from those on labelled edges."""
+    rim = mesh.points[mesh.edges.ravel()] if len(mesh.edges) else mesh.points
+    return np.array([rim.min(axis=0), rim.max(axis=0)])
+
+
 def blur_of(mesh: TriangleMesh) -> float:
     """The distance within which two points are one, given the rounding of their coordinates."""
-    rim = mesh.points[mesh.edges.ravel()] if len(mesh.edges) else mesh.points
-    return float(1e-12 * np.ptp(rim, axis=0).max() + 16 * EPSILON * np.abs(rim).max())
+    box = rim_box(mesh)
+    return float(1e-12 * np.ptp(box, axis=0).max() + 16 * EPSILON * np.abs(box).max())
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
     """The curve `function` = 0. An expression may switch on it, or it is a contour of a steep `profile`."""
 
-    function: Field
+    function: Symbolic
     expression: Expression
     blur: float
     profile: "Profile | None" = None
@@ -88,8 +96,8 @@ class Level:
         return np.where(np.abs(distance) <= self.blur, x, np.nan)
 
     def may_cross(self, pieces: Pieces) -> Bools:
-        lower, upper = self.function.bounds(*pieces.boxes) or (-np.inf, np.inf)
-        return np.broadcast_to((lower < 0) & (upper > 0), len(pieces))
+        lower, upper = self.function.bounds(*pieces.boxes)
+        return (lower < 0) & (upper > 0)
 
     def is_simple(self, pieces: Pieces) -> Bools:
         """Whether the curve is at most one gently bent arc in each piece."""

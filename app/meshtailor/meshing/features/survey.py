@@ -24,7 +24,7 @@ _ON = 1e-4
 #: Unless the sliver between them has values this many times beyond all that the mesh sees.
 _EXTRAORDINARY = 10.0
 #: A peak is narrow below this share of the domain, and counts if it bends the data by this share.
-_NARROW, _NOTICEABLE = 1 / 20, 1e-3
+_NARROW, _NOTICEABLE = 1 / 20, 1e-5
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class DataSurvey:
         self.levels = [level for each in expressions for level in switches_of(each, self.blur)]
         #: Points at half height of the narrow peaks, with the size of each, its width, and its level set.
         self.peaks: list[tuple[Level, Marks, Floats]] = []
-        for level in (level for each in expressions for level in peaks_of(each, mesh, self.blur)):
-            self._add_peak(level, thinnest)
+        for expression in expressions:
+            self._add_peaks(expression, thinnest)
         inside, singular, on_edges = [], [], []
         for index, level in enumerate(self.levels):
             marks, unresolved = self._marks(level, index, self._whole(level.expression))
@@ -193,26 +193,45 @@ class DataSurvey:
     def _in_use(self, marks: Marks) -> Marks:
         return marks[self._is_in_use(marks)]
 
-    def _add_peak(self, level: Level, thinnest: float) -> None:
+    def _add_peaks(self, expression: Expression, thinnest: float) -> None:
+        contours = list(peaks_of(expression, self.mesh, self.blur))
+        if not contours:
+            return
+        whole = self._whole(expression)
+        marks = Marks.joined([self._marks(level, index, whole)[0] for index, level in enumerate(contours)])
+        if expression.labels is None and len(marks):
+            # A ridge may show only where it crosses another, or a window.
+            levels = contours + switches_of(expression, self.blur)
+            met, others = search.intersections(levels, marks)
+            met = Marks.joined([met, replace(met, levels=others)])
+            for index, at in by_value(met.levels):
+                if index < len(contours):
+                    room = np.minimum(search.spacings(met.points[at], self.blur), met.sizes[at])
+                    beside = [
+                        search.shifted(levels, replace(met[at], sizes=room), s * room) for s in (-0.3, 0.3)
+                    ]
+                    marks = Marks.joined([marks, *beside])
+        typical = np.nanmean(np.abs(expression.formula(whole.centres)))
+        for index, at in by_value(marks.levels):
+            self._add_peak(contours[index], marks[at], typical, thinnest)
+
+    def _add_peak(self, level: Level, marks: Marks, typical: float, thinnest: float) -> None:
         """Keep the part of a contour at half height where the peak is narrow, and shows in the data."""
         assert level.profile
         expression, profile = level.expression, level.profile
-        marks = self._marks(level, 0, self._whole(expression))[0]
         x, across = marks.points.T, self._across(level, marks)
         widths = profile.widths(x, across)
         narrow = np.flatnonzero(widths < _NARROW * self.extent)
-        if not len(narrow):
-            return
-        offsets = np.array([[-1.0], [-0.5], [0.0], [0.5], [1.0]]) * widths[narrow]
+        if expression.labels is None and len(narrow):
+            cells = locate(self.mesh, marks.points[narrow])[0]
+            narrow = narrow[(cells >= 0) & expression.covers(self.mesh, cells)]
+        offsets = np.linspace(-1, 1, 5)[:, None] * widths[narrow]
         values = expression.formula(x[:, None, narrow] + offsets * across[:, None, narrow])
-        typical = np.nanmean(np.abs(expression.formula(self._whole(expression).centres)))
         with np.errstate(invalid="ignore"):
-            shows = narrow[np.fmax.reduce(np.abs(np.diff(values, 2, axis=0))) > _NOTICEABLE * typical]
-        if expression.labels is None and len(shows):
-            cells = locate(self.mesh, marks.points[shows])[0]
-            shows = shows[(cells >= 0) & expression.covers(self.mesh, cells)]
+            bends = np.nan_to_num(np.fmax.reduce(np.abs(np.diff(values, 2, axis=0))), posinf=0.0)
+        shows = narrow[bends > _NOTICEABLE * bends.max(initial=typical)]
         marks, widths = marks[shows], widths[shows]
-        if expression.labels is None and (is_line(marks, widths) & (widths < thinnest)).any():
+        if (is_line(marks, widths) & (widths < thinnest)).any():
             known = {each.function for each in self.levels}
             feet = [function for height in profile.feet for function in profile.function.contours(height)]
             self.levels += [
