@@ -41,8 +41,10 @@ def fitted(survey: DataSurvey) -> FittedMesh:
         (marks.points, np.where(is_line(marks, widths), np.inf, PEAK_CELL * widths))
         for _, marks, widths in survey.peaks
     ]
+    # A level set that the mesh follows already only needs its labels.
+    to_cut = survey.marks[np.isin(survey.marks.levels, survey.off_edges(survey.mesh).levels)]
     wanted = [
-        (survey.marks.points, 1.01 * survey.marks.sizes),
+        (to_cut.points, 1.01 * to_cut.sizes),
         (ends, 1e3 * spacings(ends, survey.blur)),
         *peaks,
     ]

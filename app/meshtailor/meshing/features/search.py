@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.features.levels import Level
 from meshtailor.meshing.features.pieces import Pieces
-from meshtailor.meshing.mapping import edge_map, solve_two
+from meshtailor.meshing.mapping import edge_map, solve_two, within_circles
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.select import bisected
 from meshtailor.meshing.topology import by_value, clusters
@@ -181,11 +181,15 @@ def intersections(levels: Sequence[Level], marks: Marks) -> tuple[Marks, Ints]:
 
 
 def same_places(points: Floats, radii: Floats | float) -> Ints:
-    """A number for each point (n, 2), shared by those within its radius."""
-    near = KDTree(points).query_ball_point(points, radii) if len(points) else []
-    return clusters(
-        len(points), np.array([(i, j) for i, row in enumerate(near) for j in row], int).reshape(-1, 2)
-    )
+    """A number for each point (n, 2), shared by those within about its radius."""
+    if not len(points):
+        return np.zeros(0, dtype=int)
+    # Thousands may have come to one place, so take one of each small box before forming pairs.
+    sides = np.exp2(np.floor(np.log2(np.broadcast_to(radii, len(points))))) / 2
+    boxes = np.column_stack([np.floor(points / sides[:, None]), sides])
+    _, first, box = np.unique(boxes, axis=0, return_index=True, return_inverse=True)
+    pairs = within_circles(points[first], points[first], 4 * sides[first])
+    return clusters(len(first), np.column_stack(pairs))[box.ravel()]
 
 
 def spacings(points: Floats, blur: float) -> Floats:
