@@ -11,7 +11,7 @@ from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.problem import Diffusion
 from meshtailor.solution import Outcome, OutputError, Solution
-from meshtailor.study.setup import ESTIMATED_DOFS, Setup
+from meshtailor.study.setup import ESTIMATED_DOFS, Setup, chooses_meshes
 
 #: An output whose relative error may be above this earns a warning.
 WARNED_ERROR = 0.05
@@ -33,11 +33,14 @@ def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
 
 def estimate(setup: Setup, outcome: Outcome, unbounded: set[str], comm: Comm) -> dict[str, OutputError]:
     """Those that the run has found already, and the others if they are wanted. Collective."""
-    solution, errors = outcome.solution, dict(outcome.output_errors or {})
+    solution, errors = outcome.solution, {} if _is_blind(setup) else dict(outcome.output_errors or {})
     rest = [output for output in setup.outputs if output.name not in errors]
-    # The estimate is as blind to a missed feature as the solve, and the user has been told of that.
-    is_blind = setup.missed and not isinstance(setup.adaptivity, Refinement)
-    if rest and not is_blind and _is_wanted(setup, solution.dofs) and _is_affordable(setup, solution, comm):
+    if (
+        rest
+        and not _is_blind(setup)
+        and _is_wanted(setup, solution.dofs)
+        and _is_affordable(setup, solution, comm)
+    ):
         try:
             if isinstance(solution, TriangleSolution):
                 from meshtailor.adapt.triangles.outputs import ACCURACY, output_errors
@@ -60,6 +63,8 @@ def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> 
     """Warn of each output that is in doubt, and return the limit that the run ends with."""
     settings, limit = setup.adaptivity, outcome.limit
     has_goals = isinstance(settings, Refinement) and bool(settings.goals and settings.tolerance)
+    if isinstance(settings, Refinement) and settings.tolerance and _is_blind(setup):
+        return limit or f"the tolerance may be missed, because the mesh does not follow {setup.missed[0]}"
     missed = []
     for name, each in errors.items():
         if isinstance(settings, Refinement) and has_goals:
@@ -79,6 +84,11 @@ def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> 
         warn(reason)
         return None
     return reason
+
+
+def _is_blind(setup: Setup) -> bool:
+    """An estimate misses a feature of the data as the solve does, unless the cells can close in on it."""
+    return bool(setup.missed) and not chooses_meshes(setup)
 
 
 def _is_wanted(setup: Setup, dofs: int) -> bool:

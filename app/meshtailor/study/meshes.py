@@ -43,6 +43,8 @@ def fit_to_refine(case: Case, mesh: Mesh) -> Mesh:
     table, adapt = case.mesh, case.adapt
     if isinstance(mesh, IntervalMesh) or table.is_meshed or table.given("size", "cells"):
         return mesh
+    if case.random:  # a checkpoint belongs to its mesh
+        return mesh
     from meshtailor.meshing.remesh import graded
 
     if adapt.method == "h":

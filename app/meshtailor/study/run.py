@@ -73,7 +73,7 @@ def compute(
             meshes = check_sweep(case, comm)
         else:
             setup = prepare(case, comm)
-            meshes = on_root(comm, lambda: fingerprint(setup.mesh)) if folder else ""
+            meshes = on_root(comm, lambda: fingerprint(setup.unfitted or setup.mesh)) if folder else ""
         if resume and Function.TEXT in repr(case.resolved()):
             raise InputError(
                 "resume needs a case of expressions: a change in a Python function cannot be seen"

@@ -63,7 +63,7 @@ def check_sweep(sweep: Sweep, comm: Comm, also: Callable[[Setup, Comm], None] | 
                 setup = prepare(sweep.cases[index], team)
                 if also:
                     also(setup, team)
-            prints[index] = on_root(team, partial(fingerprint, setup.mesh))
+            prints[index] = on_root(team, partial(fingerprint, setup.unfitted or setup.mesh))
     joined = {index: text for part in comm.allgather(prints) for index, text in part.items()}
     return hashlib.sha256(repr(sorted(joined.items())).encode()).hexdigest()[:32]
 
@@ -100,7 +100,7 @@ def _run(sweep: Sweep, index: int, team: Comm, folder: Path | None, resume: bool
         with taking_notes(team, quiet=True) as notes:
             setup = prepare(case, team)
             timer.end_setup()
-            mesh = on_root(team, partial(fingerprint, setup.mesh))
+            mesh = on_root(team, partial(fingerprint, setup.unfitted or setup.mesh))
             with claimed(folder, case.resolved(), mesh, team, resume, False) as resumed:
                 contents = timer.complete(
                     carry_out(setup, team, folder, resumed, False), team, notes.gather()

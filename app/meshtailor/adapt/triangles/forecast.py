@@ -126,7 +126,8 @@ def forecast(
         wave = errors_by_degree(
             unresolved * np.linalg.norm(errors), degrees, np.full(len(degrees), WAVE_DECAY), highest
         )
-        table = np.maximum(table, wave)
+        # Nor is a degree lowered meanwhile, which could lose a wave that is resolved.
+        table = np.maximum(np.maximum(table, wave), np.arange(1, highest + 1) < degrees[:, None])
     terms = np.sqrt([_at(spectra, degrees + more) for more in range(3)])
     variations = found.variations + found.noise**2 + 1e-300
     shares = np.round(variations / variations.sum(axis=1, keepdims=True), 4)

@@ -259,9 +259,9 @@ def _scales(stiffness: Floats, norm: Mapping[Any, Any]) -> Scales:
 
 
 def _wavenumbers(form: Mapping[Any, Any], stiffness: Floats) -> Floats:
-    """√(−c/a) in each cell, where the coefficient c of u's own value is negative."""
+    """The mean of √(−c/a) in each cell, where the coefficient c of u's own value is negative."""
     reactions = [values for (_, v, u), values in form.items() if v[2:] == u[2:] == (0, 0)]
-    return np.sqrt(np.atleast_2d(-sum(reactions)).max(axis=1).clip(0) / stiffness)
+    return np.sqrt(np.atleast_2d(-sum(reactions)).clip(0)).mean(axis=1) / np.sqrt(stiffness)
 
 
 def _operated(modes: Floats, operator: int) -> Floats:
