@@ -181,6 +181,15 @@ def test_the_shares_of_each_error_are_stored(tmp_path):
         assert grid.cell_data[f"error_{number}_{name}"].sum() == pytest.approx(error)
 
 
+def test_a_folder_is_known_by_the_mesh_that_its_case_describes(tmp_path):
+    """So that one made without automatic accuracy can be resumed."""
+    marks = []
+    for name, changes in (("automatic", {}), ("plain", {"adapt__method": "none"})):
+        run(LID, tmp_path / name, **changes)
+        marks.append((tmp_path / name / "case.toml").read_text().splitlines()[1])
+    assert marks[0] == marks[1] and "fingerprint" in marks[0]
+
+
 def answers():
     summaries = [run(SMOOTH), run(CANTILEVER, mesh__cells=[16, 1]), to_tolerance(LID, 1e-3)]
     return [[each["dofs"], *each["outputs"].values(), *each["output_errors"].values()] for each in summaries]

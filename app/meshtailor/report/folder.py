@@ -24,6 +24,7 @@ PROGRESS = ("samples.csv", "checkpoint", "run-[0-9]*")
 #: What a run writes at its end.
 FINAL = (
     "summary.json", "history.csv", "sweep.csv", "solution.vtu", "material.vtu", "mesh.msh", "solution.png",
+    "output_errors.png",
     "material.png", "statistics.png", "histograms.png", "degree.png", "error.png", "convergence.png",
     "sweep.png",
 )  # fmt: skip

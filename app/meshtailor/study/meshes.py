@@ -38,7 +38,7 @@ def mesh_maker(table: MeshTable, comm: Comm, to_refine: bool = False) -> Callabl
     return lambda: mesh
 
 
-def fit_to_refine(case: Case, mesh: Mesh) -> Mesh:
+def fit_to_refine(case: Case, mesh: Mesh, is_automatic: bool) -> Mesh:
     """A first mesh with cells of better shapes, where that pays and the case leaves the mesh open."""
     table, adapt = case.mesh, case.adapt
     if isinstance(mesh, IntervalMesh) or table.is_meshed or table.given("size", "cells"):
@@ -49,7 +49,9 @@ def fit_to_refine(case: Case, mesh: Mesh) -> Mesh:
 
     if adapt.method == "h":
         return graded(mesh, isotropic=True)
-    for_outputs = case.is_automatic or (adapt.goal == "outputs" and adapt.method != "p")
+    if is_automatic and not table.file:
+        return _described_mesh(table, to_refine=True)
+    for_outputs = is_automatic or (adapt.goal == "outputs" and adapt.method != "p")
     return graded(mesh, isotropic=False) if for_outputs and table.file else mesh
 
 

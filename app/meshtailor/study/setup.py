@@ -46,7 +46,7 @@ class Setup:
     mean: Field | None
     #: The keys of the data that have a jump or a narrow peak which the mesh does not follow.
     missed: tuple[str, ...] = ()
-    #: The mesh before it was fitted to the data, if it was.
+    #: The mesh that the case describes, if the run starts from another. It names the run in its folder.
     unfitted: Mesh | None = None
 
     @property
@@ -103,7 +103,7 @@ def fit(setup: Setup, comm: Comm) -> Setup:
         outputs=features.relabelled_outputs(setup.outputs, fitted.origins),
         adaptivity=settings,
         missed=features.report(fitted.misses, was_fitted=True),
-        unfitted=mesh,
+        unfitted=setup.unfitted or mesh,
     )
 
 
@@ -122,7 +122,7 @@ def inspect(setup: Setup, comm: Comm) -> Setup:
 
 def join(case: Case, comm: Comm) -> Setup:
     """The case on the mesh that it describes. Collective."""
-    make_mesh, whole = mesh_maker(case.mesh, comm, case.adapt.refines or case.is_automatic), []
+    make_mesh, whole, unfitted = mesh_maker(case.mesh, comm, case.adapt.refines), [], []
     outputs = case.outputs or {"energy": OutputTable(kind="energy")}
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
     measured = {
@@ -132,11 +132,14 @@ def join(case: Case, comm: Comm) -> Setup:
     }
 
     def for_the_others() -> tuple[Mesh, list[Labels], tuple[Output, ...], bool]:
-        mesh, labels = select(case, fit_to_refine(case, make_mesh()), [*conditions, *measured.values()])
+        described, selections = make_mesh(), [*conditions, *measured.values()]
+        is_automatic = case.is_automatic and _is_small(case, described)
+        if (first := fit_to_refine(case, described, is_automatic)) is not described:
+            unfitted.append(select(case, described, selections)[0])
+        mesh, labels = select(case, first, selections)
         edges = dict(zip(measured, labels[len(conditions) :], strict=True))
         found = tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items())
         whole.append(mesh)
-        is_automatic = case.is_automatic and _is_small(case, mesh)
         if (
             isinstance(mesh, TriangleMesh)
             and comm.size > 1
@@ -166,6 +169,7 @@ def join(case: Case, comm: Comm) -> Setup:
             else _adaptivity(case, mesh, problem, exact, found),
             variance,
             _mean(case, data),
+            unfitted=unfitted.pop() if unfitted else None,
         )
         if isinstance(problem, Diffusion) and isinstance(mesh, TriangleMesh) and comm.rank == 0:
             check_outputs(mesh, problem, found)
