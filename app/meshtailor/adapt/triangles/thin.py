@@ -1,31 +1,28 @@
 """`hp` with thin layers and singular lines: finding them, and giving them their first strips."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from meshtailor.adapt.rules.layers import measured_strength
 from meshtailor.adapt.settings import Refinement
+from meshtailor.adapt.triangles.base_mesh import coarsened, domain_size, ridges_of, with_grading_of
 from meshtailor.adapt.triangles.design import HpMesh, RefinementLimits
 from meshtailor.adapt.triangles.forecast import Forecast, steadied
 from meshtailor.adapt.triangles.methods import Optimal
-from meshtailor.adapt.triangles.redesign import follows_jumps, graded_sizes
+from meshtailor.adapt.triangles.redesign import follows_jumps
 from meshtailor.adapt.triangles.singular import FIRST_STRENGTH, Singularities
 from meshtailor.adapt.triangles.solvers import TriangleStep
 from meshtailor.adapt.triangles.stretch_design import ACROSS, FIRST_DEGREE, stretch_step
-from meshtailor.adapt.triangles.stretched import LEVELS, SPACING, StretchedMesh, StripPlan, build
+from meshtailor.adapt.triangles.stretched import SPACING, StretchedMesh, StripPlan, build
 from meshtailor.adapt.triangles.widths import layer_widths
 from meshtailor.errors import SolveError
 from meshtailor.fem.equation import Equation
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import Bools, Ints
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.outline import UNIT_CELL_AREA
-from meshtailor.meshing.pinning import nearest_vertex
-from meshtailor.meshing.remesh import parents_in, remesh
+from meshtailor.meshing.remesh import parents_in
 from meshtailor.meshing.strips import side_heights
-from meshtailor.meshing.topology import corner_vertices, labelled_sides
+from meshtailor.meshing.topology import labelled_sides
 from meshtailor.parallel import Comm, collectively, on_root
 
 # These were tuned on reaction layers in polygons and discs, and on the NIST problems.
@@ -43,10 +40,8 @@ SHOWN, SIZEABLE = 0.6, 0.02
 DOMINANT = 0.15
 #: An unexpected layer spreads its error over this share of its label. Less is a singular point.
 SPREAD = 0.25
-#: Over the size of the domain: the base's cells, and those below which quadrature's own probes see less.
-COARSE, FINE = 0.6, 0.025
-#: A cell belongs to the grading towards a point if it is within this many of its sizes.
-GRADED = 3.0
+#: The innermost strip of a ridge of the data is this share of the distance to its foot.
+RIDGE_SHARE = 0.2
 #: The share of the tolerance that the layer of a corner may take unresolved.
 CORNER_SHARE = 0.3
 #: The tolerance that strips are laid out for, if there is none.
@@ -65,10 +60,17 @@ class ThinLayers(Optimal):
         comm: Comm,
     ) -> None:
         super().__init__(allowed, settings.tolerance)
-        self._mesh, self._equation, self._comm = mesh, equation, comm
-        self._size = float(np.sqrt(mesh.areas.sum()))
+        self._equation, self._comm, self._size = equation, comm, domain_size(mesh)
         self._goal = min((settings.tolerance or USUAL_TOLERANCE) ** (2 if settings.goals else 1), 0.01)
-        self._keeps_mesh = bool(settings.singular_points)
+        #: The first mesh, if a coarser one may take its place.
+        self._first = None if settings.singular_points or follows_jumps(mesh, equation) else mesh
+        #: For the labels along a ridge of the data, the distance to its foot, and the base for their strips.
+        self._ridges: dict[int, float] = {}
+        self._base: TriangleMesh | None = None
+        if self._first and (ridges := on_root(comm, lambda: ridges_of(mesh, equation))):
+            labels = np.array(list(ridges.reaches))
+            if base := on_root(comm, lambda: coarsened(ridges.mesh, labels, ridges.within)):
+                self._first, self._ridges, self._base, mesh = ridges.mesh, ridges.reaches, base, base
         sides = labelled_sides(mesh)
         with collectively(comm):
             self._widths = layer_widths(mesh, equation)
@@ -89,7 +91,12 @@ class ThinLayers(Optimal):
         widths = self._widths
         matters = widths.loaded | ((widths.thinnest / self._size) ** 1.5 > self._goal / 10)
         labels = np.unique(self._labels[np.where(widths.held, widths.outflow, matters)])
-        return self._with_strips(hp_mesh, labels[self._is_thin[labels]]) or hp_mesh
+        labels = np.union1d(labels[self._is_thin[labels]], list(self._ridges)).astype(int)
+        if new := self._with_strips(hp_mesh, labels):
+            return new
+        if self._ridges:  # the contours have to stay
+            self._first, self._base, self._ridges = None, None, {}
+        return hp_mesh
 
     def next_mesh(self, step: TriangleStep, points: Singularities, aim: float) -> HpMesh:
         old, now = step.hp_mesh, len(self._errors)
@@ -155,13 +162,14 @@ class ThinLayers(Optimal):
         if not len(labels):
             return None
         if isinstance(old, StretchedMesh):
-            plan = old.plan
+            plan = replace(old.plan, strips=old.plan.strips | self._first_strips(old.plan, labels))
         else:
             negligible = (CORNER_SHARE * self._goal) ** 2 * self._size
-            plan = StripPlan.empty(self._coarse(old.mesh, labels), self._size, negligible)
-        plan = replace(plan, strips=plan.strips | self._first_strips(plan, labels))
+            plan = StripPlan.empty(self._base or self._coarse(labels) or old.mesh, self._size, negligible)
+            plan = replace(plan, strips=self._first_strips(plan, labels))
+            plan = with_grading_of(self._first, plan, labels) if self._first else plan
         try:
-            new = build(plan if isinstance(old, StretchedMesh) else self._with_first_grading(plan, labels))
+            new = build(plan)
         except SolveError:
             return None
         first = int(np.clip(FIRST_DEGREE, self._allowed.lowest, self._allowed.highest))
@@ -176,58 +184,20 @@ class ThinLayers(Optimal):
         with collectively(self._comm):
             widths = layer_widths(plan.base, self._equation)
         reach = np.where(widths.outflow, OUTFLOW, 1.0) * np.log(3 / self._goal) * widths.thickest
-        outer = np.minimum(reach, side_heights(plan.base, sides) / 4)
-        for label in labels:
+        room = side_heights(plan.base, sides) / 4
+        for label in labels.tolist():
             on = np.flatnonzero(plan.base.edge_labels[sides.rows] == label)
-            inner = INNERMOST * widths.thinnest[on] if self._is_thin[label] else outer[on].min() / 16
-            first, last = (
-                plan.levels_at(outer[on])[:, None],
-                plan.levels_at(np.minimum(inner, outer[on]))[:, None],
-            )
+            outer = room[on] if label in self._ridges else np.minimum(reach, room)[on]
+            inner = INNERMOST * widths.thinnest[on] if self._is_thin[label] else outer.min() / 16
+            inner = np.minimum(np.minimum(inner, outer), RIDGE_SHARE * self._ridges.get(label, np.inf))
+            first, last = plan.levels_at(outer)[:, None], plan.levels_at(inner)[:, None]
             count = 1 + int(np.ceil((last.max() - first.min()) / SPACING))
             levels = np.linspace(first.min(), last.max(), count).round().astype(int)
             strips[on[:, None], levels] = (levels > first - SPACING) & (levels < last + SPACING / 2)
         return strips
 
-    def _coarse(self, current: TriangleMesh, labels: Ints) -> TriangleMesh:
-        """The first mesh made as coarse as can be, since every edge along a layer bears all its strips.
-
-        Fine cells stay, as they may be what shows a narrow feature of the data. Those that are graded
-        towards an end of the labels do not, since a patch takes their place. Collective.
-        """
-        mesh = self._mesh
-        if self._keeps_mesh or follows_jumps(mesh, self._equation):
-            return current
-        sizes, distances = _sizes(mesh), np.inf
-        if len(ends := _ends(mesh, labels)):
-            distances = KDTree(mesh.points[ends]).query(mesh.points)[0][mesh.cells].min(axis=1)
-        stays = sizes < np.minimum(FINE * self._size, distances / GRADED)
-        sizes = graded_sizes(mesh, np.where(stays, sizes, COARSE * self._size))
-        with suppress(SolveError):
-            coarse = on_root(self._comm, lambda: remesh(mesh, sizes, at="vertices"))
-            return min(mesh, coarse, key=lambda each: len(each.cells))
-        return mesh
-
-    def _with_first_grading(self, plan: StripPlan, labels: Ints) -> StripPlan:
-        """With patches as fine as the first mesh was at the ends of the labels, where the base is not."""
-        mesh, patches, sides = self._mesh, dict(plan.patches), labelled_sides(plan.base)
-        for end in _ends(mesh, labels):
-            size, vertex = (
-                _sizes(mesh)[(mesh.cells == end).any(axis=1)].min(),
-                nearest_vertex(plan.base, mesh.points[end]),
-            )
-            if size < FINE * self._size and len(
-                levels := LEVELS[plan.strips[(sides.ends == vertex).any(axis=1)].any(axis=0)]
-            ):
-                finer = (levels[-1] < LEVELS) & ((LEVELS - levels[-1]) % SPACING == 0)
-                coarser = (levels[0] > LEVELS) & ((LEVELS - levels[0]) % SPACING == 0)
-                patches[vertex] = finer & (plan.depths > size) | coarser & (plan.depths < 4 * GRADED * size)
-        return replace(plan, patches=patches)
-
-
-def _sizes(mesh: TriangleMesh) -> Floats:
-    return np.sqrt(mesh.areas / UNIT_CELL_AREA)
-
-
-def _ends(mesh: TriangleMesh, labels: Ints) -> Ints:
-    return np.intersect1d(labelled_sides(mesh, labels).ends, corner_vertices(mesh))
+    def _coarse(self, labels: Ints) -> TriangleMesh | None:
+        """Collective."""
+        if (first := self._first) and (coarse := on_root(self._comm, lambda: coarsened(first, labels))):
+            return min(first, coarse, key=lambda mesh: len(mesh.cells))
+        return None
