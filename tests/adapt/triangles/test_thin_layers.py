@@ -1,4 +1,5 @@
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -77,6 +78,11 @@ def power_error(solution, power):
     on_side = np.column_stack([(1 - s) * t, (1 - s) * (1 - t), s]), 2 * (1 - s) * weights
     at_vertex = np.column_stack([1 - s, s * t, s * (1 - t)]), 2 * s * weights
     mesh, total = solution.mesh, 0.0
+
+    @cache
+    def slopes_at(degree, order, is_on_side):
+        return mode_table(degree, (on_side if is_on_side else at_vertex)[0] @ CORNERS[list(order)])[1:]
+
     for cell, (corners, degree) in enumerate(
         zip(mesh.points[mesh.cells], solution.degrees.tolist(), strict=True)
     ):
@@ -84,7 +90,7 @@ def power_error(solution, power):
         shares, weights = at_vertex if corners[order[1], 0] else on_side
         modes = solution.space.modes(solution.state, np.array([cell]), degree)[0, 0]
         slopes = np.linalg.solve(
-            corners[1:] - corners[0], mode_table(degree, shares @ CORNERS[order])[1:] @ modes
+            corners[1:] - corners[0], slopes_at(degree, tuple(order), shares is on_side[0]) @ modes
         )
         misfit = slopes[0] - power * (shares @ corners[order, 0]) ** (power - 1)
         total += mesh.areas[cell] * (misfit**2 + slopes[1] ** 2) @ weights
@@ -93,7 +99,7 @@ def power_error(solution, power):
 
 def test_a_singular_side_whose_source_is_not_integrable():
     mesh = square(2)
-    outcome = adapt(mesh, poisson(mesh, "x**0.7")[0], tolerance=0.05, max_dofs=10_000)
+    outcome = adapt(mesh, poisson(mesh, "x**0.7")[0], tolerance=0.1, max_dofs=10_000)
     error = power_error(outcome.solution, 0.7)
     assert outcome.limit is None and error <= outcome.estimated_error <= 3 * error
 

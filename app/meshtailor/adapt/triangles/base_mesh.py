@@ -146,7 +146,8 @@ def _distances(mesh: TriangleMesh, labels: set[int]) -> tuple[Floats, Ints]:
 
 
 def _label_sets(mesh: TriangleMesh, equation: Equation) -> list[frozenset[int]]:
-    return [each.labels for each in (*mesh.edge_groups, *equation.dirichlet, *equation.edges) if each.labels]
+    named = [group.labels for group in mesh.edge_groups] + [held.labels for held in equation.dirichlet]
+    return named + [term.labels for term in equation.edges if term.labels]
 
 
 def _contours(mesh: TriangleMesh, equation: Equation) -> list[int]:

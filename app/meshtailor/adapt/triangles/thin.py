@@ -1,6 +1,7 @@
 """`hp` with thin layers and singular lines: finding them, and giving them their first strips."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -198,6 +199,7 @@ class ThinLayers(Optimal):
 
     def _coarse(self, labels: Ints) -> TriangleMesh | None:
         """Collective."""
-        if (first := self._first) and (coarse := on_root(self._comm, lambda: coarsened(first, labels))):
-            return min(first, coarse, key=lambda mesh: len(mesh.cells))
-        return None
+        if (first := self._first) is None:
+            return None
+        coarse = on_root(self._comm, partial(coarsened, first, labels))
+        return min(first, coarse or first, key=lambda mesh: len(mesh.cells))
