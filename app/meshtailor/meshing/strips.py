@@ -28,6 +28,8 @@ WIDEST = np.radians(125)
 MOST_SLANT = 6.0
 #: A cell is flat if its area is below this share of its longest side squared.
 FLAT = 0.02
+#: A label from this on is no part of the geometry. It only bends edges as the label this much lower does.
+BENT = 2**20
 
 
 def side_heights(mesh: TriangleMesh, sides: Sides) -> Floats:
@@ -293,7 +295,7 @@ class _Filling:
 
         A cell's map takes only a curve's offset from its chord, so those share the curve, under a new label.
         """
-        mesh, shift = self.mesh, int(self.mesh.edge_labels.max()) + 1
+        mesh = self.mesh
         cut = [
             np.column_stack([ends[:-1], ends[1:], np.full(len(s) - 1, key // 2), s[:-1], s[1:]])
             for key, (ends, s) in self.chains.items()
@@ -305,8 +307,8 @@ class _Filling:
         # Each keeps the direction of its row.
         table = np.where(table[:, 3:4] > table[:, 4:], table[:, [1, 0, 2, 4, 3]], table)
         rows, s = table[:, 2].astype(int), table[:, 3:]
-        labels = mesh.edge_labels[rows] + shift * (np.arange(len(rows)) >= len(parts))
-        bent = {label: mesh.curves[label - shift] for label in np.unique(labels[len(parts) :]).tolist()}
+        labels = mesh.edge_labels[rows] + BENT * (np.arange(len(rows)) >= len(parts))
+        bent = {label: mesh.curves[label - BENT] for label in np.unique(labels[len(parts) :]).tolist()}
         return replace(
             mesh,
             edges=table[:, :2].astype(mesh.cells.dtype),

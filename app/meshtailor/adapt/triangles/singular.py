@@ -13,6 +13,7 @@ from meshtailor.fem.hierarchical.estimate import Indicators
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.pinning import nearest_vertex
+from meshtailor.meshing.strips import BENT
 from meshtailor.meshing.topology import corner_vertices, topology
 
 #: A vertex is suspected if this share of the highest degrees' gradient sits at it, rather than at
@@ -35,6 +36,8 @@ JUMP = 3.0
 SECOND_LOOK = 6.0
 #: The factor by which h/p² must fall between two solves for a measurement.
 LEAST_SHRINKAGE = 1.8
+#: Only the strips of a singular line are flatter than this, and a patch hides their corner.
+FLATTEST = 1e4
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,9 @@ def _junctions(mesh: TriangleMesh, stiffness: Floats) -> tuple[Bools, Floats]:
     np.add.at(turns, ends, (directions / np.abs(directions))[:, None] * [1, -1])
     np.maximum.at(largest, ends, contrasts[jumps, None])
     corners = (np.abs(turns) > 0.5) | (np.bincount(ends.ravel(), minlength=count) > 2)
-    corners[corner_vertices(mesh)] = True
+    real = mesh.edge_labels < BENT
+    edges = {name: getattr(mesh, name)[real] for name in ("edges", "edge_labels", "edge_parameters")}
+    corners[corner_vertices(replace(mesh, **edges))] = True
     return corners, steadied(np.clip(4 / np.pi * np.arctan(np.exp(-largest / 2)), 0.1, FIRST_STRENGTH))
 
 
@@ -140,7 +145,7 @@ class Singularities:
         """
         corners, guesses = _junctions(mesh, stiffness)
         corners[[*self.cleared, *(vertex for vertex, tip in self.tips.items() if tip.measurements)]] = False
-        flatness = np.maximum(mesh.diameters**2 / (4 * mesh.areas), 1.0)
+        flatness = np.clip(mesh.diameters**2 / (4 * mesh.areas), 1.0, FLATTEST)
         guessed = np.where(corners, guesses, np.inf)[mesh.cells].min(axis=1) / np.sqrt(flatness)
         return np.minimum(guessed, self.strengths(mesh))
 
