@@ -40,6 +40,12 @@ SMOOTH_VALUES = {
     "total": (np.e - 1) * (1 - np.cos(2)) / 2,
     "flux": np.e * (1 - np.cos(2)) / 2,
 }
+HEATER = {
+    "mesh": {"rectangle": [0, 0, 1, 1], "cells": [4, 4]},
+    "diffusion": {"source": "where((x - 0.41)^2 + (y - 0.62)^2 < 1e-4, 1, 0)"},
+    "boundary": {"all": {"value": 0}},
+    "outputs": {"heat": {"kind": "flux", "boundary": "all"}},
+}
 COOK = {
     "mesh": {"polygon": [[0, 0], [48, 44], [48, 60], [0, 44]], "sides": ["a", "loaded", "b", "clamped"]},
     "elasticity": {"material": "mooney-rivlin", "c10": 40.0969, "bulk": 400942},
@@ -82,6 +88,12 @@ def test_a_mesh_that_was_given_is_kept_and_warned_of():
     assert summary["output_errors"]["tip"] >= abs(summary["outputs"]["tip"] - TIP) > 10
     assert "outputs.tip" in summary["warnings"][0] and "goal = 'outputs'" in summary["warnings"][0]
     assert run(CANTILEVER, mesh__cells=[16, 1], adapt__estimate=False)["output_errors"] == {"tip": None}
+
+
+def test_the_error_covers_a_source_that_the_mesh_misses():
+    summary = run(HEATER)
+    assert "diffusion.source" in summary["warnings"][0] and summary["outputs"]["heat"] == 0
+    assert 1 <= summary["output_errors"]["heat"] / (np.pi * 1e-4) < 2
 
 
 def test_a_case_that_chooses_nothing_gets_one_percent():
@@ -191,7 +203,7 @@ def test_a_folder_is_known_by_the_mesh_that_its_case_describes(tmp_path):
 
 
 def answers():
-    summaries = [run(SMOOTH), run(CANTILEVER, mesh__cells=[16, 1]), to_tolerance(LID, 1e-3)]
+    summaries = [run(SMOOTH), run(HEATER), run(CANTILEVER, mesh__cells=[16, 1]), to_tolerance(LID, 1e-3)]
     return [[each["dofs"], *each["outputs"].values(), *each["output_errors"].values()] for each in summaries]
 
 

@@ -1,22 +1,26 @@
 """The errors of a run's outputs, and the warnings that they call for."""
 
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from meshtailor.adapt.settings import Refinement
-from meshtailor.errors import SolveError, warn
+from meshtailor.errors import MeshtailorWarning, SolveError, warn
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
-from meshtailor.problem import Diffusion
+from meshtailor.problem import Diffusion, Output
 from meshtailor.solution import Outcome, OutputError, Solution
-from meshtailor.study.setup import ESTIMATED_DOFS, Setup, chooses_meshes
+from meshtailor.study.setup import ESTIMATED_DOFS, Setup, chooses_meshes, fit
 
 #: An output whose relative error may be above this earns a warning.
 WARNED_ERROR = 0.05
 #: Unasked, no estimate solves for more unknowns than this.
 MOST_ENRICHED = 2_000_000
+#: Nor does it add more cells than this to follow the data.
+MOST_ADDED = 20_000
 
 
 def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
@@ -35,18 +39,10 @@ def estimate(setup: Setup, outcome: Outcome, unbounded: set[str], comm: Comm) ->
     """Those that the run has found already, and the others if they are wanted. Collective."""
     solution, errors = outcome.solution, {} if _is_blind(setup) else dict(outcome.output_errors or {})
     rest = [output for output in setup.outputs if output.name not in errors]
-    if (
-        rest
-        and not _is_blind(setup)
-        and _is_wanted(setup, solution.dofs)
-        and _is_affordable(setup, solution, comm)
-    ):
+    if rest and _is_wanted(setup, solution.dofs) and _is_affordable(setup, solution, comm):
         try:
             if isinstance(solution, TriangleSolution):
-                from meshtailor.adapt.triangles.outputs import ACCURACY, output_errors
-
-                accuracy = min(ACCURACY, (outcome.estimated_error or 1.0) ** 2)
-                errors |= output_errors(solution, setup.problem, rest, accuracy)
+                errors |= _on_triangles(setup, solution, rest, outcome.estimated_error, comm)
             else:
                 from meshtailor.adapt.interval import goals
 
@@ -57,6 +53,24 @@ def estimate(setup: Setup, outcome: Outcome, unbounded: set[str], comm: Comm) ->
     for name in unbounded:
         errors[name] = OutputError(outcome.solution.outputs(setup.outputs)[name], np.inf)
     return {output.name: errors[output.name] for output in setup.outputs if output.name in errors}
+
+
+def _on_triangles(
+    setup: Setup, solution: TriangleSolution, outputs: list[Output], error: float | None, comm: Comm
+) -> dict[str, OutputError]:
+    """Where the solution's mesh misses a feature of the data, they are found on one that is fitted to it."""
+    from meshtailor.adapt.triangles.outputs import ACCURACY, output_errors
+
+    values, accuracy = solution.outputs(outputs), min(ACCURACY, (error or 1.0) ** 2)
+    if not _is_blind(setup):
+        return output_errors(solution, setup.problem, outputs, values, accuracy)
+    mesh = comm.bcast(setup.mesh)
+    with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):  # the user has been told
+        fitted = fit(replace(setup, mesh=mesh, outputs=tuple(outputs), adaptivity=None), comm)
+    assert isinstance(fitted.mesh, TriangleMesh)
+    if fitted.missed or len(fitted.mesh.cells) > len(mesh.cells) + MOST_ADDED:
+        return {}
+    return output_errors(solution, fitted.problem, fitted.outputs, values, accuracy, fitted.mesh)
 
 
 def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> str | None:
@@ -79,6 +93,8 @@ def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> 
         and missed
     ):
         missed.append("an output that may be zero needs adapt.absolute_tolerance")
+    if limit and "no finite value" in limit:  # `missed` says so at more length
+        limit = None
     reason = "; ".join(filter(None, [limit, *missed])) or None
     if reason and settings.is_automatic:
         warn(reason)

@@ -1,6 +1,6 @@
 """The errors of the outputs of any finished solve on triangles."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,8 @@ from meshtailor.solution import OutputError
 
 #: The loads are integrated to this share of the solution's norm, unless the caller knows better.
 ACCURACY = 1e-6
+#: The highest degree on a mesh that is not the solution's.
+OTHER_DEGREE = 4
 #: A stress is looked at in this many layers round its vertex, each this much smaller than the last.
 LAYERS, LAYER_RATIO = 13, 0.3
 #: It is unbounded if it grows there faster than r to the minus this, which a logarithm does.
@@ -32,24 +34,27 @@ def output_errors(
     solution: TriangleSolution,
     problem: Problem,
     outputs: Sequence[Output],
+    values: Mapping[str, float],
     accuracy: float = ACCURACY,
-    points: Singularities | None = None,
+    other: TriangleMesh | None = None,
 ) -> dict[str, OutputError]:
-    """By a solve with a degree for each cell, on the solution's mesh and its exact curves. Collective.
+    """Those of its `values`, by a solve with a degree for each cell and exact curves. Collective.
 
-    `points` are the singular points of that mesh, if they are known.
+    On an `other` mesh of the same domain, the errors have no shares of the cells.
     """
     comm = solution.space.comm
-    (mesh, degrees), values = comm.bcast((solution.mesh, solution.degrees)), solution.outputs(outputs)
+    mesh, degrees = comm.bcast((solution.mesh, solution.degrees))
+    near = replace(solution, mesh=mesh, degrees=degrees)
+    if other is not None:
+        mesh, degrees = other, np.full(len(other.cells), np.clip(degrees.max(), 2, OTHER_DEGREE))
     solver = HierarchicalSolver(mesh, variable_degree_equation(mesh, problem, comm), comm)
-    degrees, near = np.maximum(degrees, solver.lowest_degree), replace(solution, mesh=mesh, degrees=degrees)
+    degrees = np.maximum(degrees, solver.lowest_degree)
     solved = solver.solve(mesh, degrees, accuracy * solver.load_size(mesh), outputs, near, follows_load=False)
-    goals = goals_of(solved, outputs)
-    if points is None:
-        points = Singularities()
-        for found in (solved.found, *(combined([goal], [1.0]) for goal in goals.values())):
-            points.update(mesh, degrees, found, decays_of(found, degrees))
-    return {name: goal.error(solved, points, values[name]) for name, goal in goals.items()}
+    goals, points = goals_of(solved, outputs), Singularities()
+    for found in (solved.found, *(combined([goal], [1.0]) for goal in goals.values())):
+        points.update(mesh, degrees, found, decays_of(found, degrees))
+    errors = {name: goal.error(solved, points, values[name]) for name, goal in goals.items()}
+    return errors if other is None else {name: replace(each, cells=None) for name, each in errors.items()}
 
 
 def unbounded_outputs(

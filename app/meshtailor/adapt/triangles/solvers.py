@@ -217,7 +217,8 @@ class FixedElementSolver:
         solution, outputs = solve_problem(hp_mesh.mesh, self._problem, self._comm), None
         estimates, steering = richer_distances(solution, self._problem)
         if self._settings.goals:
-            outputs = output_errors(solution, self._problem, self._settings.goals)
+            goals = self._settings.goals
+            outputs = output_errors(solution, self._problem, goals, solution.outputs(goals))
             steering = goal_steering(list(outputs.values()), self._settings, len(steering))[0]
         self._density = solution.dofs / len(steering)
         table = np.repeat(steadied(steering)[:, None], hp_mesh.degrees[0], axis=1)
