@@ -35,14 +35,16 @@ def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
         return set()
 
 
-def estimate(setup: Setup, outcome: Outcome, unbounded: set[str], comm: Comm) -> dict[str, OutputError]:
+def estimate(
+    setup: Setup, outcome: Outcome, values: Mapping[str, float], unbounded: set[str], comm: Comm
+) -> dict[str, OutputError]:
     """Those that the run has found already, and the others if they are wanted. Collective."""
     solution, errors = outcome.solution, {} if _is_blind(setup) else dict(outcome.output_errors or {})
     rest = [output for output in setup.outputs if output.name not in errors]
     if rest and _is_wanted(setup, solution.dofs) and _is_affordable(setup, solution, comm):
         try:
             if isinstance(solution, TriangleSolution):
-                errors |= _on_triangles(setup, solution, rest, outcome.estimated_error, comm)
+                errors |= _on_triangles(setup, solution, rest, values, outcome.estimated_error, comm)
             else:
                 from meshtailor.adapt.interval import goals
 
@@ -51,17 +53,22 @@ def estimate(setup: Setup, outcome: Outcome, unbounded: set[str], comm: Comm) ->
         except SolveError as error:
             warn(f"the errors of the outputs could not be estimated, because in a finer space {error}")
     for name in unbounded:
-        errors[name] = OutputError(outcome.solution.outputs(setup.outputs)[name], np.inf)
+        errors[name] = OutputError(values[name], np.inf)
     return {output.name: errors[output.name] for output in setup.outputs if output.name in errors}
 
 
 def _on_triangles(
-    setup: Setup, solution: TriangleSolution, outputs: list[Output], error: float | None, comm: Comm
+    setup: Setup,
+    solution: TriangleSolution,
+    outputs: list[Output],
+    values: Mapping[str, float],
+    error: float | None,
+    comm: Comm,
 ) -> dict[str, OutputError]:
     """Where the solution's mesh misses a feature of the data, they are found on one that is fitted to it."""
     from meshtailor.adapt.triangles.outputs import ACCURACY, output_errors
 
-    values, accuracy = solution.outputs(outputs), min(ACCURACY, (error or 1.0) ** 2)
+    accuracy = min(ACCURACY, (error or 1.0) ** 2)
     if not _is_blind(setup):
         return output_errors(solution, setup.problem, outputs, values, accuracy)
     mesh = comm.bcast(setup.mesh)

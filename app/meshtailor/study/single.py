@@ -66,7 +66,7 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
             raise SolveError(
                 f"outputs.{name} is {value}: the data are too large or too small for floating point"
             )
-    start, found = net_clock(), accuracy.estimate(setup, outcome, unbounded, comm)
+    start, found = net_clock(), accuracy.estimate(setup, outcome, outputs, unbounded, comm)
     estimating += net_clock() - start
     outcome = replace(outcome, output_errors=found, limit=accuracy.judge(setup, outcome, found))
     history = [dict(entry) for entry in outcome.history] or [{"step": 0, **size, **errors}]

@@ -138,9 +138,10 @@ def design_step(
     if not allowed.splits:
         return HpMesh(mesh, np.minimum(design.degrees, degrees + MAX_RISE))
 
-    wanted = whole_rounds(table, design, allowed) * ~in_tip
     if allowed.lowest == allowed.highest:  # no degree can make up for the rounding
         wanted = _enough_rounds(table[:, -1] * (possible > 0), design, allowed) * ~in_tip
+    else:
+        wanted = whole_rounds(table, design, allowed) * ~in_tip
     layers = layer_counts(hp_mesh, forecast, points, design.multiplier)
     rounds = np.minimum(wanted.clip(max=allowed.most_rounds) + is_wide(mesh, layers), possible)
     finer, parents = bisect(mesh, rounds)

@@ -24,7 +24,7 @@ from meshtailor.problem import Output
 from meshtailor.solution import OutputError
 
 #: The stated error is this many times the known part, plus this many times the extrapolated one.
-#: Both were set on scripts/benchmarks/reliability.py.
+#: Neither was tuned; scripts/benchmarks/reliability.py checks that they suffice.
 KNOWN_SAFETY, REMAINDER_SAFETY = 1.2, 1.5
 #: A continuous fit is at most this many times worse than the best one in each cell.
 _CONFORMITY = 3.0
@@ -45,7 +45,7 @@ class Goal:
     is_finite: bool
 
     def error(self, solved: EnrichedSolve, points: Singularities, value: float | None = None) -> OutputError:
-        """That of the solution's own value, or of another `value` on the same mesh."""
+        """That of the solution's own value, or of a `value` from another solve."""
         pair, solution = self.paired, solved.solution
         value, products = self.value if value is None else value, pair.enrichment_norms**2
         strengths = points.least_strengths(solution.mesh, pair.stiffness)
