@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshtailor.case.load import validated_table
-from meshtailor.case.tables import RandomTable
+from meshtailor.case.random import RandomTable
 from meshtailor.case.values import Function
 from meshtailor.errors import InputError
 from meshtailor.fields import Field, Floats

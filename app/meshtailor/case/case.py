@@ -6,6 +6,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, model_validator
 
 from meshtailor.case.names import listing
+from meshtailor.case.outputs import OutputTable
+from meshtailor.case.random import RandomTable
 from meshtailor.case.sampling import SamplingTable
 from meshtailor.case.tables import (
     AdaptTable,
@@ -13,8 +15,6 @@ from meshtailor.case.tables import (
     DiffusionTable,
     ElasticityTable,
     MeshTable,
-    OutputTable,
-    RandomTable,
     SolverTable,
 )
 from meshtailor.case.values import Function, KeyedError, Table
@@ -152,6 +152,8 @@ class Case(Table):
             if self.random or not means[key]:
                 found.setdefault(f"adapt.{key}", "[random]" if self.random else f"[{self.physics}]")
         for name, output in self.outputs.items():
+            for key in () if self.random else output.given("above", "below", "probability_tolerance"):
+                found.setdefault(f"outputs.{name}.{key}", "no [random]")
             if self.diffusion and output.component:
                 found.setdefault(f"outputs.{name}.component", "[diffusion]")
         return found

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from meshtailor.case.names import fold, lookup
+from meshtailor.case.random import RandomTable
 from meshtailor.case.sampling import SamplingTable
-from meshtailor.case.tables import BoundaryTable, MeshTable, RandomTable
+from meshtailor.case.tables import BoundaryTable, MeshTable
 from meshtailor.errors import InputError, warn
 from meshtailor.text import decode
 

@@ -247,58 +247,6 @@ class AdaptTable(Table):
         return self._unless(self.goal == "outputs", "goal = 'energy'", "absolute_tolerance") | unused
 
 
-class RandomTable(Table):
-    alternatives = (("modes", "truncation"),)
-
-    field: Literal["conductivity", "young"] | None = None
-    distribution: Literal["lognormal"] = "lognormal"
-    variance: Material
-    length: Annotated[tuple[Positive, ...], several(1, 2, what="one length, or one for each axis")]
-    covariance: Literal["gaussian", "exponential", "matern", "triangular"] = "gaussian"
-    smoothness: Positive | None = None
-    modes: Count | None = None
-    truncation: Fraction | None = None
-
-    @model_validator(mode="after")
-    def _has_smoothness(self) -> Self:
-        if self.covariance == "matern" and self.smoothness is None:
-            raise KeyedError("smoothness", "is needed for covariance = 'matern'")
-        return self
-
-    def ignored(self) -> dict[str, str]:
-        return self._unless(self.covariance == "matern", f"covariance = {self.covariance!r}", "smoothness")
-
-
-class OutputTable(Table):
-    kind: Literal["point", "integral", "energy", "flux", "reaction"]
-    at: Point | None = None
-    region: Names | None = None
-    boundary: Names | None = None
-    where: Condition | None = None
-    component: Literal["x", "y", "pressure", "von_mises"] | None = None
-
-    @model_validator(mode="after")
-    def _has_a_place(self) -> Self:
-        if self.kind == "point" and self.at is None:
-            raise KeyedError("at", "is needed for kind = 'point'")
-        if self.on_boundary and not self.boundary:
-            raise KeyedError("boundary", f"is needed for kind = {self.kind!r}")
-        return self
-
-    @property
-    def on_boundary(self) -> bool:
-        return self.kind in ("flux", "reaction")
-
-    def ignored(self) -> dict[str, str]:
-        kind = f"kind = {self.kind!r}"
-        return {
-            **self._unless(self.kind == "point", kind, "at"),
-            **self._unless(self.kind == "integral", kind, "region"),
-            **self._unless(self.on_boundary, kind, "boundary", "where"),
-            **self._unless(self.kind != "energy", kind, "component"),
-        }
-
-
 def _option(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 

@@ -9,7 +9,7 @@ import numpy as np
 from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.case.case import Case
 from meshtailor.case.load import Source, Sweep, load
-from meshtailor.case.tables import OutputTable
+from meshtailor.case.outputs import OutputTable
 from meshtailor.equations.balance import check_outputs
 from meshtailor.equations.elements import element_of
 from meshtailor.errors import InputError, warn

@@ -20,7 +20,8 @@ from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.problem import Elasticity
 from meshtailor.stochastic.pilot import Stage
 from meshtailor.stochastic.streams import Model
-from meshtailor.study.sampling.models import Discretisation, Models
+from meshtailor.study.sampling.discretisation import Discretisation
+from meshtailor.study.sampling.models import Models
 from meshtailor.study.sampling.refining import follows_the_load, graded, halved
 from meshtailor.study.setup import Setup, chooses_meshes, fit, join
 

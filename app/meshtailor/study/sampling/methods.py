@@ -17,8 +17,9 @@ from meshtailor.stochastic.statistics import SamplerResult
 from meshtailor.stochastic.store import SampleStore
 from meshtailor.stochastic.streams import WITH_FIELDS, Model
 from meshtailor.stochastic.target import ErrorTarget
+from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.hierarchy import CaseHierarchy
-from meshtailor.study.sampling.models import Discretisation, Models
+from meshtailor.study.sampling.models import Models
 from meshtailor.study.setup import Setup
 
 #: Scramblings with a given number of samples, and with a tolerance, which must rely on the error bars.

@@ -12,7 +12,7 @@ from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
 from meshtailor.meshing.refine import bisect, refine_uniformly
 from meshtailor.meshing.topology import boundary_labels, corner_vertices
 from meshtailor.problem import Elasticity, Labels
-from meshtailor.study.sampling.models import Discretisation
+from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.setup import Setup
 
 #: A corner is graded where the solution goes as r^λ with λ below this.
