@@ -66,7 +66,7 @@ class RandomField:
         self._field = LognormalField(
             bounds(mesh),
             self._mean,
-            data.material("variance", table.variance, NOT_NEGATIVE),
+            data.material("variance", table.variance or 0.0, NOT_NEGATIVE),
             table.covariance,
             table.length,
             table.smoothness,

@@ -47,10 +47,15 @@ def _check_physics(setup: Setup, comm: Comm) -> None:
     """What the solvers check as they start."""
     mesh, problem = setup.mesh, setup.problem
     if setup.case.random:
-        from meshtailor.study.sampling.models import random_field
+        from meshtailor.study.sampling.models import random_inputs
 
-        field = random_field(setup)
-        if setup.case.sampling and not setup.case.sampling.tolerance and not setup.case.adapt.refines:
+        field = random_inputs(setup).field
+        if (
+            field
+            and setup.case.sampling
+            and not setup.case.sampling.tolerance
+            and not setup.case.adapt.refines
+        ):
             field.check_resolution(mesh, problem.degree or 1)
     if not isinstance(mesh, TriangleMesh):
         return

@@ -40,7 +40,7 @@ class Setup:
     exact: Exact | None
     outputs: tuple[Output, ...]
     adaptivity: Refinement | Motion | None
-    #: The variance of the random material.
+    #: The variance of the random material or of its logarithm, whichever the case gives.
     variance: Field | None
     #: The material from which r-adaptivity measures a deterministic one, if the case gives it.
     mean: Field | None
@@ -155,9 +155,8 @@ def join(case: Case, comm: Comm) -> Setup:
     with collectively(comm):
         data = Fields(case.parameters, mesh)
         problem, exact = _problem(case, _boundaries(case, labels), data)
-        variance = (
-            data.material("random.variance", case.random.variance, NOT_NEGATIVE) if case.random else None
-        )
+        spread = case.random.spread if case.random else None
+        variance = data.material(*spread, NOT_NEGATIVE) if spread else None
         setup = Setup(
             case,
             mesh,

@@ -1,10 +1,13 @@
 """The underlying Gaussian field g(x) = Σ ξₖ φₖ(x) on a box, with its modes in order of weight."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import fft
 
 from meshtailor.fields import Floats
 from meshtailor.stochastic.fields.covariance import split
+from meshtailor.stochastic.fields.grid import MappedGrid
 from meshtailor.stochastic.fields.modes import Family, FourierModes, by_weight
 from meshtailor.stochastic.fields.spline import Axis, SplineGrid
 
@@ -62,15 +65,24 @@ class GaussianField:
         used = [(family, columns) for family, columns in used if len(columns)]
         limits = [expansion.widths / _FEWEST_INTERVALS, *(family.steps(len(at)) for family, at in used)]
         axes = list(map(_axis, expansion.widths, expansion.periods, np.min(limits, axis=0)))
-        self.grid = SplineGrid(
-            expansion.corner * expansion.lengths, expansion.lengths * [a.step for a in axes]
+        self.grid = MappedGrid(
+            SplineGrid(expansion.corner * expansion.lengths, expansion.lengths * [a.step for a in axes])
         )
         self._terms = [(family.tabulate(len(columns), axes), columns) for family, columns in used]
-        variance = np.sum([term.variance for term, _ in self._terms], axis=0)
-        for i, axis in enumerate(axes):
-            variance = axis.interpolate(variance, i)
+        self._axes = axes
         #: Spline coefficients of the variance that these modes keep.
-        self.variance = np.ascontiguousarray(variance)
+        self.variance = self._power_of_variance(1)
+
+    @cached_property
+    def deviation(self) -> Floats:
+        """Spline coefficients of the root of that variance."""
+        return self._power_of_variance(0.5)
+
+    def _power_of_variance(self, power: float) -> Floats:
+        values = np.maximum(np.sum([term.variance for term, _ in self._terms], axis=0), 0) ** power
+        for i, axis in enumerate(self._axes):
+            values = axis.interpolate(values, i)
+        return np.ascontiguousarray(values)
 
     def coefficients(self, xi: Floats) -> Floats:
         """Spline coefficients (batch, *sizes) of the samples with normal numbers (batch, modes)."""

@@ -1,166 +1,64 @@
 """Lognormal random fields on any domain in one or two dimensions."""
 
 from collections.abc import Sequence
-from copy import copy
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from meshtailor.errors import InputError, warn
-from meshtailor.fields import Field, Floats
+from meshtailor.fields import ONE, Constant, Field, Floats, scalar_part
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.solution import Factors
-from meshtailor.stochastic.fields.factors import LogDeviation, LognormalFactors, Multiplier
-from meshtailor.stochastic.fields.gaussian import MAX_MODES, Expansion, GaussianField
+from meshtailor.stochastic.fields.factors import Log1p, LogDeviation, LognormalFactors, Multiplier
+from meshtailor.stochastic.fields.series import SeriesField, cell_measures
 
-COVARIANCES = ("gaussian", "exponential", "matern", "triangular")
-#: The default truncation meets each share of lost variance, as far as its number of modes allows.
-_DEFAULT_TRUNCATION = ((1e-6, 512), (1e-3, 2**13), (0.02, 2**14), (0.05, 2**18))
-_LARGE_LOSS = 0.05
-_REFUSED_LOSS = 0.5
-#: The domain's sides, in correlation lengths.
-_WIDTH_RANGE = (1e-12, 1e5)
-_SMOOTHNESS_RANGE = (0.05, 1000.0)
-#: Fewer nodes than this to a correlation length do not resolve a sample.
-_NODES_PER_LENGTH = 2
-#: The share of the domain whose cells may be too coarse without a warning.
-_COARSE_SHARE = 0.05
+type Center = Literal["mean", "geometric"]
 
 
-class LognormalField:
-    """The material mean(x)·m(x), where m is lognormal with mean 1.
+class LognormalField(SeriesField):
+    """The random material a = material(x)·m(x), where m is lognormal and its `center` is 1.
 
-    `variance` is that of the material itself; a tensor's is that of half its trace. `covariance` and
-    `length` describe the Gaussian field under m. `bounds` holds the lower and the upper corner of the
-    domain. The series ends after `modes` terms, or once it loses no more than the share `truncation`
-    of the variance, whichever comes first. Nothing here communicates or depends on a mesh.
+    `variance` is that of a, or of log a if it is `logarithmic`. A tensor counts as half its trace.
     """
 
     def __init__(
         self,
         bounds: ArrayLike,
-        mean: Field,
+        material: Field,
         variance: Field,
         covariance: str,
         length: float | Sequence[float],
         smoothness: float | None = None,
         modes: int | None = None,
         truncation: float | None = None,
+        *,
+        logarithmic: bool = False,
+        center: Center = "mean",
     ) -> None:
-        box = np.asarray(bounds, dtype=float).reshape(2, -1)
-        _check_covariance(covariance, smoothness)
-        self.lengths = _checked_lengths(length, box[1] - box[0])
-        self._keep = "mean"
-        self._deviation = LogDeviation(mean, variance)
-        self._expansion = Expansion(box, covariance, self.lengths, smoothness)
-        #: The share of the Gaussian field's variance that each mode carries, falling.
-        self.weights = self._expansion.weights(self._count(modes, truncation))
-        self._report_loss(chosen=modes is not None, accepted=truncation)
-
-    @property
-    def modes(self) -> int:
-        return len(self.weights)
-
-    @property
-    def lost_variance(self) -> float:
-        """The share of the Gaussian field's variance that truncation loses, averaged over the box."""
-        return max(0.0, 1 - float(self.weights.sum()))
-
-    def modes_for(self, lost_variance: float) -> int:
-        """The fewest modes that lose no more than this, or all that there are."""
-        return self._expansion.modes_for(lost_variance)
+        super().__init__(bounds, covariance, length, smoothness, modes, truncation)
+        self._center = center
+        self.deviation = LogDeviation(variance if logarithmic else _log_variance(material, variance, center))
 
     def log_variance(self, mesh: Mesh) -> float:
-        """The variance of log m before truncation, averaged over the cells of a mesh."""
         corners = mesh.points[mesh.cells]
-        sigma = self._deviation(corners.mean(axis=1).T, mesh.regions)
-        return float(np.average(sigma**2, weights=_measures(corners)))
+        sigma = self.deviation(corners.mean(axis=1).T, mesh.regions)
+        return float(np.average(sigma**2, weights=cell_measures(corners)))
 
-    def truncated(self, modes: int, keep: Literal["mean", "log-mean"] = "mean") -> Self:
-        """The field with fewer or more modes, and the same leading ones.
-
-        It keeps the mean of m, or else the mean of log m that the whole series has. In two dimensions
-        short waves conduct like their geometric mean, so the second biases a solution less.
-        """
-        other = copy(self)
-        other._keep = keep
-        other.weights = self._expansion.weights(self._count(modes, None))
-        vars(other).pop("_multiplier", None)
-        return other
-
-    def factors(self, xi: Floats) -> Factors:
-        """The multipliers m for standard normal numbers (batch, modes)."""
-        xi = np.array(xi, dtype=float)
-        if xi.ndim != 2 or xi.shape[1] != self.modes:
-            raise InputError(f"the field needs normal numbers of shape (batch, {self.modes}), not {xi.shape}")
-        return LognormalFactors(self._multiplier, xi)
-
-    def check_resolution(self, mesh: Mesh, degree: int) -> None:
-        """Warn if the cells of this degree are too coarse to follow a sample."""
-        corners = mesh.points[mesh.cells] / self.lengths
-        extents = np.ptp(corners, axis=1).max(axis=1)
-        measures = _measures(corners)
-        coarse = extents * _NODES_PER_LENGTH > degree * (1 + 1e-9)
-        share = measures[coarse].sum() / measures.sum()
-        if share > _COARSE_SHARE:
-            warn(
-                f"the mesh is too coarse for random.length: cells span up to {extents.max():.3g} correlation "
-                f"lengths, and {share:.0%} of the domain exceeds the {degree / _NODES_PER_LENGTH:g} that "
-                f"degree {degree} resolves, which biases the statistics; use smaller cells or a higher degree"
-            )
+    def _factors(self, xi: Floats) -> Factors:
+        return LognormalFactors(self, self._multiplier, xi)
 
     @cached_property
     def _multiplier(self) -> Multiplier:
-        gaussian = GaussianField(self._expansion, self.modes)
-        variance = gaussian.variance if self._keep == "mean" else np.ones_like(gaussian.variance)
-        return Multiplier(gaussian, self._deviation, variance)
-
-    def _count(self, modes: int | None, truncation: float | None) -> int:
-        if modes is not None and not 1 <= modes <= MAX_MODES:
-            raise InputError(f"random.modes must be between 1 and {MAX_MODES:,}, not {modes}")
-        if truncation is not None:
-            if not 0 < truncation < 1:
-                raise InputError(f"random.truncation must be between 0 and 1, not {truncation}")
-            return self._expansion.modes_for(truncation, modes or MAX_MODES)
-        return modes or max(self._expansion.modes_for(*tier) for tier in _DEFAULT_TRUNCATION)
-
-    def _report_loss(self, chosen: bool, accepted: float | None) -> None:
-        lost = self.lost_variance
-        finding = f"{self.modes:,} modes lose {100 * lost:.3g}% of the random field's variance"
-        if not self.modes or (lost > max(_REFUSED_LOSS, accepted or 0) and not chosen):
-            raise InputError(f"random.length is too short for this domain and covariance: {finding}")
-        if accepted is not None and lost > accepted + 1e-10:
-            warn(f"random.truncation = {accepted:g} is not reached: {finding}")
-        elif accepted is None and lost > _LARGE_LOSS:
-            warn(f"{finding}; random.modes or random.truncation can keep more")
+        variance = self._gaussian.variance
+        if self._center == "geometric" or self._keep == "log-mean":
+            variance = np.full_like(variance, self._center == "mean")
+        return Multiplier(self._gaussian, self.deviation, variance)
 
 
-def _measures(corners: Floats) -> Floats:
-    return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-
-
-def _check_covariance(covariance: str, smoothness: float | None) -> None:
-    if covariance not in COVARIANCES:
-        raise InputError(f"random.covariance must be one of {', '.join(COVARIANCES)}, not {covariance!r}")
-    low, high = _SMOOTHNESS_RANGE
-    if covariance != "matern" and smoothness is not None:
-        raise InputError(f'random.smoothness applies to covariance = "matern", not "{covariance}"')
-    if covariance == "matern" and (smoothness is None or not low <= smoothness <= high):
-        raise InputError(f'covariance = "matern" needs a random.smoothness between {low:g} and {high:g}')
-
-
-def _checked_lengths(length: float | Sequence[float], sides: Floats) -> Floats:
-    lengths = np.asarray(length, dtype=float).ravel()
-    if len(lengths) not in (1, len(sides)) or not (np.isfinite(lengths) & (lengths > 0)).all():
-        raise InputError(f"random.length must be a positive number, or one for each axis, not {length}")
-    if not (sides > 0).all():
-        raise InputError("the bounds of a random field must be a lower and an upper corner")
-    widths, (low, high) = sides / lengths, _WIDTH_RANGE
-    if widths.max() > high or widths.min() < low:
-        raise InputError(
-            f"random.length = {length} is too {'short' if widths.max() > high else 'long'}: each side of the "
-            f"domain must measure between {low:g} and {high:g} correlation lengths"
-        )
-    return np.broadcast_to(lengths, sides.shape).copy()
+def _log_variance(material: Field, variance: Field, center: Center) -> Field:
+    """With s = exp(σ²), variance/material² is s − 1 about the mean, and s(s − 1) about the geometric mean."""
+    ratio = variance / scalar_part(material) ** 2
+    if center == "geometric":
+        ratio = Constant(2.0) * ratio / (ONE + (ONE + Constant(4.0) * ratio) ** 0.5)
+    return Log1p(ratio)

@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +11,16 @@ from meshtailor.equations.problems import equation_of
 from meshtailor.errors import MeshtailorWarning, SolveError
 from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.fields import Floats
-from meshtailor.meshing.mapping import bounds
 from meshtailor.meshing.mesh import IntervalMesh, Mesh
 from meshtailor.parallel import collectively
 from meshtailor.problem import Diffusion
 from meshtailor.solution import SampleBatch, SampleSolver
-from meshtailor.stochastic.fields.lognormal import LognormalField
+from meshtailor.stochastic.fields.inputs import RandomInputs
+from meshtailor.stochastic.fields.series import Keep, SeriesField
 from meshtailor.stochastic.streams import Model
 from meshtailor.stochastic.team import Team
 from meshtailor.study.sampling.discretisation import Discretisation
+from meshtailor.study.sampling.inputs import check_variance, random_field
 from meshtailor.study.setup import Setup
 
 #: The most normal numbers in a batch.
@@ -29,40 +30,33 @@ BATCH_NUMBERS = 2**21
 class FieldModel:
     """A `Model`: normal numbers make a field, and the solver does the rest."""
 
-    def __init__(
-        self, discretisation: Discretisation, solver: SampleSolver, field: LognormalField, keep: str
-    ):
-        self.discretisation, self.solver, self.field = discretisation, solver, field
-        self.modes, self.outputs = field.modes, len(discretisation.outputs)
+    def __init__(self, discretisation: Discretisation, solver: SampleSolver, inputs: RandomInputs, keep: str):
+        self.discretisation, self.solver, self.inputs = discretisation, solver, inputs
+        assert inputs.field
+        self.field = inputs.field
+        self.modes, self.outputs = inputs.modes, len(discretisation.outputs)
         self.name = f"{discretisation.name}, {self.modes} modes keeping the {keep}"
         self.batch_size = max(1, min(solver.batch_size, BATCH_NUMBERS // self.modes))
         self.cost = discretisation.cost + 1e-7 * self.modes
 
     def solve(self, normals: Floats, fields: bool) -> SampleBatch:
-        return self.solver.solve(self.field.factors(normals), fields)
+        return self.solver.solve(self.inputs.factors(normals), fields)
 
     def describe(self) -> dict[str, Any]:
         size = {"cells": len(self.discretisation.mesh.cells), "dofs": self.solver.dofs}
         return size | self.discretisation.choices | {"modes": self.modes}
 
 
-def random_field(setup: Setup) -> LognormalField:
-    """The field of the case's [random] table."""
+def random_inputs(setup: Setup) -> RandomInputs:
+    """Those of the case's [random] table."""
     random, sampling = setup.case.random, setup.case.sampling
-    assert random and sampling and setup.variance
+    assert random and sampling
     with warnings.catch_warnings():
         if sampling.tolerance:  # the pilot measures what is lost
             warnings.simplefilter("ignore", MeshtailorWarning)
-        return LognormalField(
-            bounds(setup.mesh),
-            setup.material,
-            setup.variance,
-            random.covariance,
-            random.length,
-            random.smoothness if random.covariance == "matern" else None,
-            random.modes,
-            random.truncation,
-        )
+        field = random_field(random, setup.mesh, setup.material, setup.variance)
+    check_variance(random, field, setup.mesh)
+    return RandomInputs(field, field.log_variance(setup.mesh))
 
 
 class Models:
@@ -73,26 +67,28 @@ class Models:
         assert sampling
         self.team = team
         #: With a tolerance the aim is the whole series, which a field that keeps E[log a] stands in for best.
-        self.keep: Literal["mean", "log-mean"] = "log-mean" if sampling.tolerance else "mean"
+        self.keep: Keep = "log-mean" if sampling.tolerance else "mean"
         with collectively(team.comm):
-            self.field = random_field(setup)
-            self.log_variance = self.field.log_variance(setup.mesh)
-        self._fields: dict[int, LognormalField] = {}
+            self.inputs = random_inputs(setup)
+        assert self.inputs.field
+        self.field, self.log_variance = self.inputs.field, self.inputs.log_variance
+        self._truncated: dict[int, RandomInputs] = {}
         self._solvers: dict[str, SampleSolver] = {}
         self._movers: dict[str, Any] = {}
         self._warnings: dict[str, list[warnings.WarningMessage]] = {}
         self._compiled: set[tuple[Any, ...]] = set()
 
-    def truncated(self, modes: int) -> LognormalField:
-        if modes not in self._fields:
-            self._fields[modes] = self.field.truncated(modes, self.keep)
-        return self._fields[modes]
+    def truncated(self, modes: int) -> SeriesField:
+        return self.field.truncated(modes, self.keep)
 
     def get(self, discretisation: Discretisation, modes: int | None = None) -> FieldModel:
-        field = self.truncated(modes or self.field.modes)
+        modes = modes or self.inputs.modes
+        if modes not in self._truncated:
+            self._truncated[modes] = self.inputs.truncated(modes, self.keep)
+        inputs = self._truncated[modes]
         if discretisation.name not in self._solvers:
-            self._build(discretisation, field)
-        return FieldModel(discretisation, self._solvers[discretisation.name], field, self.keep)
+            self._build(discretisation, inputs)
+        return FieldModel(discretisation, self._solvers[discretisation.name], inputs, self.keep)
 
     def adopt(self, model: Model) -> None:
         """Give the warnings about a model, which were held back while it was only a candidate."""
@@ -106,7 +102,7 @@ class Models:
     def mesh_for(self, model: FieldModel, normals: Floats) -> Mesh:
         """The mesh of one sample: the model's own, unless it moves. Collective over the group."""
         mover = self._movers.get(model.discretisation.name)
-        return mover.moved_mesh(model.field.factors(normals), 0) if mover else model.discretisation.mesh
+        return mover.moved_mesh(model.inputs.factors(normals), 0) if mover else model.discretisation.mesh
 
     def close(self) -> None:
         """Free what the solvers hold in PETSc."""
@@ -114,7 +110,7 @@ class Models:
             if hasattr(owner, "close"):
                 owner.close()
 
-    def _build(self, discretisation: Discretisation, field: LognormalField) -> None:
+    def _build(self, discretisation: Discretisation, inputs: RandomInputs) -> None:
         """Make the solver. For a new kind the first group goes ahead, so that only it compiles."""
         kind = tuple(discretisation.choices.get(key) for key in ("degree", "element", "adapt"))
         is_new, is_first = kind not in self._compiled, self.team.comm.rank < self.team.group.size
@@ -123,7 +119,7 @@ class Models:
             solver = self._solvers[discretisation.name] = self._solver(discretisation)
             with suppress(SolveError):  # each sample reports its own failure
                 if not self._compiled:
-                    solver.solve(field.factors(np.zeros((1, field.modes))), fields=True)
+                    solver.solve(inputs.factors(np.zeros((1, inputs.modes))), fields=True)
 
         with warnings.catch_warnings(record=True) as held:
             warnings.simplefilter("always", MeshtailorWarning)
