@@ -33,16 +33,24 @@ class SamplingTable(Table):
 
     @model_validator(mode="after")
     def _has_an_end(self) -> Self:
-        if not self.given("samples", "tolerance") and not (
-            self.method == "collocation" and self.given("level")
-        ):
-            raise InputError("give 'samples' or 'tolerance'" + " or 'level'" * (self.method == "collocation"))
+        if not (self._has_a_count or self.has_tolerance):
+            level = " or 'level'" * (self.method == "collocation")
+            raise InputError(f"give 'samples' or 'tolerance'{level}, or an 'absolute_tolerance' above 0")
         if self.only == ():
             raise KeyedError("only", "names no sample")
         return self
 
+    @property
+    def _has_a_count(self) -> bool:
+        return self.samples is not None or (self.method == "collocation" and self.level is not None)
+
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether the run ends at an error, relative or absolute, and not at a number of samples."""
+        return self.tolerance is not None or (self.absolute_tolerance > 0 and not self._has_a_count)
+
     def ignored(self) -> dict[str, str]:
-        method, tolerance = f"method = {self.method!r}", self.tolerance is not None
+        method, tolerance = f"method = {self.method!r}", self.has_tolerance
         return {
             **self._unless(not tolerance, "a tolerance", "level", "levels", "levels_in"),
             **self._unless(

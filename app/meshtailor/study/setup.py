@@ -79,7 +79,9 @@ def chooses_meshes(setup: Setup) -> bool:
         return setup.adaptivity.method != "p"
     mesh, sampling = setup.case.mesh, setup.case.sampling
     is_given = mesh.file or mesh.cells or mesh.size
-    return bool(setup.case.random and sampling and sampling.tolerance and sampling.refine and not is_given)
+    return bool(
+        setup.case.random and sampling and sampling.has_tolerance and sampling.refine and not is_given
+    )
 
 
 def fit(setup: Setup, comm: Comm) -> Setup:

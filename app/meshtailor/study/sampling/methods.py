@@ -59,8 +59,8 @@ class SamplingMethod:
         self.probes = SobolPoints(table.seed, PILOT_FAMILY, replicates=1)
         self.name: str = table.method
         self.target: ErrorTarget | None = None
-        if table.tolerance:
-            self.target = ErrorTarget(table.tolerance, table.absolute_tolerance, table.max_samples)
+        if table.has_tolerance:
+            self.target = ErrorTarget(table.tolerance or 0.0, table.absolute_tolerance, table.max_samples)
             self.pilot = self._pilot(self.target)
             return
         if self.name == "auto":
