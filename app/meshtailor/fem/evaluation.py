@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from meshtailor.fem.basis import quadrature_rule
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.lowering import Leaf, Lowered, Role
 from meshtailor.fem.points import Jets, Points, Positions
@@ -76,8 +77,9 @@ class Evaluator:
             values = values * (factor if datum.power == 1 else factor ** float(datum.power))
         if source:
             assert isinstance(source.at, Points)
-            values = (values * source.at.weights).sum(axis=-1, keepdims=True) / source.at.weights.sum(
-                axis=-1, keepdims=True
+            weights = source.at.weights
+            values = np.einsum("...q,...q->...", values, weights)[..., None] / (
+                weights @ np.ones((weights.shape[-1], 1))
             )
         return values
 
@@ -91,12 +93,10 @@ class Evaluator:
         """At the rule of the form, by which data are averaged."""
         at = self.at
         assert isinstance(at, Points)
-        points = Points.of_rule(at.space, at.cells, form_rule(self.equation, at.space))
-        return (
-            self
-            if points.reference is at.reference and hasattr(at, "weights")
-            else Evaluator(self.equation, points)
-        )
+        rule = form_rule(self.equation, at.space)
+        if at.reference is quadrature_rule(rule)[0] and hasattr(at, "weights"):
+            return self
+        return Evaluator(self.equation, Points.of_rule(at.space, at.cells, rule))
 
     def _leaf(self, leaf: Leaf) -> Any:
         if leaf.role is Role.DATA:

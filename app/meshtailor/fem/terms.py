@@ -23,12 +23,13 @@ class Term(NamedTuple):
     values: Floats
 
 
-def pulled_terms(coefficients: Mapping[Any, Any], jacobian: Floats) -> list[Term]:
-    """The values of a `linear` or `bilinear` form as terms in reference coordinates, times the cell's area.
+#: The components of the test and the trial function, and their operators.
+type TermKey = tuple[int, int | None, int, int]
 
-    A gradient is J⁻ᵀ times that on the reference cell, and J⁻¹ is the adjugate over det J.
-    """
-    grouped: dict[tuple[int, int | None, int, int], list[tuple[int, int, Any]]] = {}
+
+def grouped_terms(coefficients: Mapping[Any, Any]) -> dict[TermKey, list[tuple[int, int, Any]]]:
+    """The values of a `linear` or `bilinear` form by term, each with the derivatives that it multiplies."""
+    grouped: dict[TermKey, list[tuple[int, int, Any]]] = {}
     for (_, test, *trial), values in coefficients.items():
         i, j = test.derivative, trial[0].derivative if trial else 0
         key = (
@@ -38,10 +39,18 @@ def pulled_terms(coefficients: Mapping[Any, Any], jacobian: Floats) -> list[Term
             GRADIENT if j else VALUE,
         )
         grouped.setdefault(key, []).append((i, j, values))
+    return grouped
+
+
+def pulled_terms(coefficients: Mapping[Any, Any], jacobian: Floats) -> list[Term]:
+    """The values of a `linear` or `bilinear` form as terms in reference coordinates, times the cell's area.
+
+    A gradient is J⁻ᵀ times that on the reference cell, and J⁻¹ is the adjugate over det J.
+    """
     measure, terms = determinant(jacobian), []
     # The columns of the adjugate, by the derivative that they serve. Its signs go with the coefficients.
     columns = {0: [1.0], 1: [jacobian[1, 1], jacobian[1, 0]], 2: [jacobian[0, 1], jacobian[0, 0]]}
-    for (test, trial, *operators), entries in grouped.items():
+    for (test, trial, *operators), entries in grouped_terms(coefficients).items():
         gradients = operators.count(GRADIENT)
         scale = 0.5 if gradients == 1 else 0.5 / measure if gradients else 0.5 * measure
         block = np.zeros(

@@ -6,11 +6,14 @@ from mpi4py import MPI
 
 from meshtailor.adapt.motion.samples import SampleMover
 from meshtailor.adapt.settings import Motion
+from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.problem import Output
+from meshtailor.solution import Sites
 from meshtailor.stochastic.fields.lognormal import LognormalField
 from support_core import samples_of
 from support_elasticity import (
+    ALL,
     BOTTOM,
     LEFT,
     RIGHT,
@@ -62,6 +65,48 @@ def test_a_sample_equals_a_single_solve(problem):
     assert batch.fields[1][numbers[0]] == pytest.approx(
         single.tabulate(locate_in_first_cell(mesh, nodes[numbers[0]]))["u"][0], abs=1e-9
     )
+
+
+class Shake:
+    """Moves the inner nodes of a mesh, each sample in its own way."""
+
+    def __init__(self, mesh):
+        self.mesh, self.inner = mesh, ~np.isin(np.arange(len(mesh.points)), mesh.edges)[:, None]
+
+    def move(self, factors):
+        shifts = np.sin(9 * factors.at(Sites(self.mesh.points.T, np.ones(1))))[..., None] * [0.03, -0.02]
+        parameters = np.tile(self.mesh.edge_parameters, (len(factors), 1, 1))
+        return self.mesh.points + shifts * self.inner, parameters
+
+
+CLAMPED = {"dirichlet": held(ALL, 0, 0), "body_force": field("y", "x/9")}
+SHEARED = {"dirichlet": held(ALL, "sin(y)", "x**2")}
+BATCHED = {
+    "biorthogonal": (perturbed_square(3), material(1e9, 0.4999, **LOADS)),
+    "biorthogonal, clamped": (perturbed_square(3), material(1, 0.5, **CLAMPED)),
+    "mini, sheared": (perturbed_square(3), material(1, 0.5, element="mini", **SHEARED)),
+    "stabilized": (perturbed_square(3), material("1 + x", -0.3, element="stabilized", **LOADS)),
+    "g-biorthogonal": (perturbed_square(3), material(1, 0.49, element="g-biorthogonal", **LOADS)),
+    "displacement": (perturbed_square(3), material(1, 0.3, element="displacement", **LOADS)),
+    "taylor-hood, curved": (quarter_annulus(2), inflated(material(1e-6, 0.5, degree=2), 1)),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "moved"),
+    [(name, moved) for name in BATCHED for moved in (False, True)[: 1 + ("shear" not in name)]],
+)
+def test_batches_equal_the_dolfinx_path(name, moved, monkeypatch):
+    (mesh, problem), factors = BATCHED[name], random_factors(3)
+    outputs = [*OUTPUTS, Output("lift", "point", at=(0.9, 0.8), component="y")]
+    arguments = mesh, problem, outputs, MPI.COMM_SELF, Shake(mesh) if moved else None
+    with closing(samples_of(*arguments, batched=False)) as samples:
+        plain = samples.solve(factors, True)
+    monkeypatch.setattr(TriangleSamples, "_solve_alone", None)
+    batched = samples_of(*arguments).solve(factors, True)
+    for found, expected in zip(batched.outputs.T, plain.outputs.T, strict=True):
+        assert found == pytest.approx(expected, rel=1e-8, abs=0 if np.abs(expected).max() > 1e-14 else 1e-14)
+    assert batched.fields == pytest.approx(plain.fields, abs=1e-9 * np.abs(plain.fields).max())
 
 
 def locate_in_first_cell(mesh, points):

@@ -1,9 +1,11 @@
 """Sparse factorisation, substitution and products on lanes.
 
-A = L Uᵀ without pivoting, where L and U are lower triangular with one `Structure`. A block of
-`factors` holds L and then U; for a positive definite matrix it holds only L, and U = L. The
-diagonals are stored as reciprocals.
+A = L S Uᵀ without pivoting, where L and U are lower triangular with one `Structure`. A block of
+`factors` holds L and then U; for a symmetric matrix it holds only L, and U = L. S is −1 for the
+multipliers of a symmetric saddle point, and otherwise 1. The diagonals are stored as reciprocals.
 """
+
+from typing import Any
 
 from numba import njit
 
@@ -11,7 +13,7 @@ from meshtailor.fem.batch.lanes import dot, item, load, multiply_add, splat, sqr
 from meshtailor.fields import Floats, Ints
 
 _LANES, _INDEX = "f8[:, :, ::1]", "i8[::1]"
-_STRUCTURE = f"{_INDEX}, {_INDEX}, {_INDEX}, {_INDEX}"
+_STRUCTURE = f"{_INDEX}, {_INDEX}, {_INDEX}, {_INDEX}, {_INDEX}"
 
 
 @njit(inline="always")
@@ -23,6 +25,7 @@ def _update(
     left: int,
     right: int,
     depth: int,
+    positive: int,
     start: int,
     begin: int,
     end: int,
@@ -41,12 +44,14 @@ def _update(
             two_columns = j + 1 < end
             first_right = right + (j - start) * depth
             next_right = first_right + depth * two_columns
-            s00 = s01 = s10 = s11 = splat(0.0)
-            for k in range(depth):
+            s00 = s01 = s10 = s11 = zero = splat(0.0)
+            for k in range(depth - 1, -1, -1):
                 l0, l1 = load(factors, first_left + k), load(factors, next_left + k)
                 r0, r1 = load(factors, first_right + k), load(factors, next_right + k)
                 s00, s01 = multiply_add(l0, r0, s00), multiply_add(l0, r1, s01)
                 s10, s11 = multiply_add(l1, r0, s10), multiply_add(l1, r1, s11)
+                if k == positive:
+                    s00, s01, s10, s11 = zero - s00, zero - s01, zero - s10, zero - s11
             # A missing row or column repeats its neighbour, and then stores the same number twice.
             at, next_at = item(rows, j), item(rows, j + two_columns)
             s00, s01 = load(factors, row + at) - s00, load(factors, row + next_at) - s01
@@ -58,26 +63,31 @@ def _update(
 
 
 @njit(inline="always")
-def _eliminate(factors: Floats, lower: int, upper: int, width: int, height: int) -> None:
+def _signed_dot(factors: Floats, left: int, right: int, count: int, positive: int) -> Any:
+    total = dot(factors, left, factors, right, min(count, positive))
+    if count > positive:
+        total = total - dot(factors, left + positive, factors, right + positive, count - positive)
+    return total
+
+
+@njit(inline="always")
+def _eliminate(factors: Floats, lower: int, upper: int, width: int, height: int, positive: int) -> None:
     """Factorise one dense panel, which has had all its updates."""
     one = splat(1.0)
     for j in range(width):
-        diagonal = j * width + j
-        pivot = load(factors, lower + diagonal) - dot(
-            factors, lower + j * width, factors, upper + j * width, j
+        diagonal, sign = j * width + j, splat(1.0 if j < positive else -1.0)
+        pivot = load(factors, lower + diagonal) - _signed_dot(
+            factors, lower + j * width, upper + j * width, j, positive
         )
         store(factors, upper + diagonal, one)
-        store(factors, lower + diagonal, one / (sqrt(pivot) if lower == upper else pivot))
+        store(factors, lower + diagonal, one / (sqrt(sign * pivot) if lower == upper else pivot))
         mine, other = lower, upper
         for _ in range(1 if lower == upper else 2):
-            scale = load(factors, other + diagonal)
+            scale = sign * load(factors, other + diagonal)
             for i in range(j + 1, height):
                 row = mine + i * width
-                store(
-                    factors,
-                    row + j,
-                    (load(factors, row + j) - dot(factors, row, factors, other + j * width, j)) * scale,
-                )
+                known = _signed_dot(factors, row, other + j * width, j, positive)
+                store(factors, row + j, (load(factors, row + j) - known) * scale)
             mine, other = other, mine
 
 
@@ -90,6 +100,7 @@ def factorise(
     row_starts: Ints,
     rows: Ints,
     offsets: Ints,
+    positives: Ints,
     updates: Ints,
     update_starts: Ints,
     places: Ints,
@@ -128,17 +139,18 @@ def factorise(
                         panel + side,
                         panel + last - side,
                         depth,
+                        item(positives, child),
                         start,
                         begin,
                         end,
                         stop,
                     )
-            _eliminate(factors, base + offset, base + last + offset, width, height)
+            _eliminate(factors, base + offset, base + last + offset, width, height, item(positives, node))
 
 
 @njit(f"void({_LANES}, {_LANES}, {_STRUCTURE})", cache=True)
 def substitute(
-    factors: Floats, x: Floats, columns: Ints, row_starts: Ints, rows: Ints, offsets: Ints
+    factors: Floats, x: Floats, columns: Ints, row_starts: Ints, rows: Ints, offsets: Ints, positives: Ints
 ) -> None:
     """Overwrite loads with solutions, in the order of elimination."""
     for block in range(len(x)):
@@ -160,7 +172,8 @@ def substitute(
                     total = multiply_add(
                         load(factors, panel + i * width + j), load(x, base + item(rows, first + i)), total
                     )
-                store(x, own + j, (load(x, own + j) - total) * load(factors, panel + j * width + j))
+                known = load(x, own + j) * splat(1.0 if j < item(positives, node) else -1.0)
+                store(x, own + j, (known - total) * load(factors, panel + j * width + j))
 
 
 @njit(f"void({_LANES}, {_LANES}, {_LANES}, {_INDEX}, {_INDEX}, {_INDEX})", cache=True)

@@ -39,9 +39,9 @@ def to_lanes(values: Floats, batch: int) -> Floats:
     return lanes
 
 
-def repeated(block: Floats, batch: int) -> Floats:
-    """A copy of lanes for a whole batch. One block is repeated."""
-    lanes = empty_lanes(-(-batch // LANES), block.shape[1])
+def repeated(block: Floats, batch: int, size: int | None = None) -> Floats:
+    """A copy of lanes for a whole batch. One block is repeated, and with a `size` one number may be."""
+    lanes = empty_lanes(-(-batch // LANES), size or block.shape[1])
     lanes[:] = block
     return lanes
 

@@ -81,9 +81,14 @@ class Probes:
         return (local * basis[:, None]) @ np.ones(nodes.shape[-1])
 
     def _basis(self, geometry: Isoparametric, located: Located) -> Floats:
-        cells, barycentric = located
         if self.degree == 1:
-            return barycentric
+            return located.barycentric
+        modes = mode_values(self.degree, self.reference(geometry, located).reshape(-1, 2)).T
+        return (modes @ element_modes(equispaced_element(2, self.degree)).T).reshape(*located.cells.shape, -1)
+
+    def reference(self, geometry: Isoparametric, located: Located) -> Floats:
+        """The points' places (batch, n, 2) in their cells."""
+        cells, barycentric = located
         reference = barycentric[..., 1:].copy()
         if geometry.degree > 1:
             sample, point = np.nonzero(np.isin(cells, curved_cells(geometry.mesh)))
@@ -91,5 +96,4 @@ class Probes:
             for _ in range(_NEWTON_STEPS):
                 x, jacobian = interpolated_map(self.degree, coordinates, reference[sample, point, None])
                 reference[sample, point] += solve_two(jacobian[..., 0], self.points[point].T - x[..., 0]).T
-        modes = mode_values(self.degree, reference.reshape(-1, 2)).T
-        return (modes @ element_modes(equispaced_element(2, self.degree)).T).reshape(*cells.shape, -1)
+        return reference

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from meshtailor.errors import InputError, SolveError
+from meshtailor.fem.basis import mode_values
+from meshtailor.fem.batch.material import SampledMaterial
 from meshtailor.fem.batch.probes import NodalValues, Probes
 from meshtailor.fem.equation import Equation
-from meshtailor.fem.functionals import Equilibrium, functional_of
+from meshtailor.fem.functionals import functional_of
 from meshtailor.fem.lagrange.geometry import Isoparametric
 from meshtailor.fem.lagrange.solve import LagrangeSolver
-from meshtailor.fem.points import Positions
-from meshtailor.fields import Bools, Field, Floats
+from meshtailor.fields import Bools, Floats
 from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
@@ -63,21 +64,20 @@ class TriangleSamples:
                 "balances depends on the conductivity, so this problem cannot be sampled"
             )
         self._functionals = [functional_of(self._space, equation, output) for output in outputs]
-        #: In a moved batch, the outputs at points are tracked. That serves those of u itself.
-        self._tracked = [i for i, output in enumerate(outputs) if output.kind == "point" and mover]
+        #: In a moved batch, the outputs of u at points are tracked. Others at points are read one by one.
+        at_points = [i for i, output in enumerate(outputs) if output.kind == "point" and mover]
+        self._tracked = [i for i in at_points if outputs[i].component in (None, "x", "y")]
+        self._single = [i for i in at_points if i not in self._tracked]
         self._batched: BatchedSystem | None = None
         self.batch_size = (
             int(np.clip(_PLAIN_CELLS // len(mesh.cells), 1, _LARGEST_PLAIN_BATCH)) if mover else 1
         )
         chosen = equation.solver.method == "iterative" or equation.solver.petsc
-        is_u = all(outputs[i].component in (None, "x", "y") for i in self._tracked)
-        if (
-            comm.size == 1
-            and is_u
-            and not chosen
-            and self.dofs <= _BATCHED_DOFS
-            and len(equation.unknowns) == 1
-        ):
+        # The volume that given values add to an enclosed part differs from one moved mesh to the next.
+        constraints = self._plain.constraints
+        dilates = mover and equation.conserved is not None and constraints.null_space.parts
+        is_small = self.dofs <= _BATCHED_DOFS
+        if comm.size == 1 and is_small and not chosen and not (dilates and constraints.values.any()):
             self._set_up_batches()
 
     def _set_up_batches(self) -> None:
@@ -86,14 +86,15 @@ class TriangleSamples:
             from meshtailor.fem.batch.system import BatchedSystem, suits_lanes
         if suits_lanes(self.equation):
             system = BatchedSystem(self._space, self.equation)
-            if system.solver.entries <= BATCHED_ENTRIES:
-                fitting = _BATCH_NUMBERS // (system.solver.entries + len(system.pattern.rows))
+            if system.entries <= BATCHED_ENTRIES:
+                fitting = _BATCH_NUMBERS // (system.entries + len(system.pattern.rows))
                 fitting //= 1 if self.mover is None else 2
                 self._batched, self.batch_size = system, min(max(fitting // LANES, 1) * LANES, _LARGEST_BATCH)
 
     def solve(self, factors: Factors, fields: bool) -> SampleBatch:
         motion, lost = self._move(factors)
         failures = dict.fromkeys(np.flatnonzero(lost).tolist(), "the mesh could not be moved")
+        material = SampledMaterial(self.equation, factors)
         if self._batched is None:
             passed = np.zeros(len(factors), dtype=bool)
             outputs = np.empty((len(factors), len(self._outputs)))
@@ -101,15 +102,13 @@ class TriangleSamples:
                 self._nodal(np.zeros((len(factors), self._space.size))).shape if fields else len(factors)
             )
         else:
-            space = self._space.placed(self._geometry.moved(*motion)) if motion else self._space
             with np.errstate(all="ignore"):  # a sample that overflows fails its check
-                solved, passed = self._batched.solve(factors, space)
-                outputs, nodal = self._read(solved, space.geometry if motion else None, fields)
+                outputs, nodal, passed = self._solve_batch(self._batched, material, motion, fields)
         for index in np.flatnonzero(~passed & ~lost).tolist():
             try:
                 alone = motion and (motion[0][index : index + 1], motion[1][index : index + 1])
                 outputs[index : index + 1], nodal[index : index + 1] = self._solve_alone(
-                    factors[index], alone, fields
+                    material.alone(index), alone, fields
                 )
             except SolveError as error:
                 failures[index] = str(error)
@@ -137,40 +136,65 @@ class TriangleSamples:
             points[lost], parameters[lost] = self.mesh.points, self.mesh.edge_parameters
         return (points, parameters), lost
 
-    def _solve_alone(self, factor: Field, motion: Moved | None, fields: bool) -> tuple[Floats, Floats]:
-        def checked(at: Positions) -> Floats:
-            values = at.read(factor)
-            if not (np.isfinite(values) & (values > 0)).all():
-                raise SolveError("the sampled material overflows or vanishes")
-            return values
+    def _solve_batch(
+        self, system: "BatchedSystem", material: SampledMaterial, motion: Moved | None, fields: bool
+    ) -> tuple[Floats, Floats, Bools]:
+        """What `_solve_alone` gives, for all samples, and whether each passed its checks."""
+        moved = self._geometry.moved(*motion) if motion else None
+        space = self._space.placed(moved) if moved else self._space
+        solved, passed = system.solve(material.together(), len(material), space)
+        outputs = np.empty((len(material), len(self._outputs)))
+        for index, functional in enumerate(self._functionals):
+            if index not in self._tracked + self._single:
+                outputs[:, index] = functional.value(solved)
+        if moved and self._tracked:
+            outputs[:, self._tracked] = self._at_points(solved.state, moved)
+        for sample in np.flatnonzero(passed).tolist() if self._single else ():
+            assert motion
+            one = replace(
+                solved,
+                space=self._space.moved(self._mesh_of(motion, sample)),
+                equation=material.alone(sample),
+                state=solved.state[sample],
+            )
+            outputs[sample, self._single] = [self._functionals[index].value(one) for index in self._single]
+        return outputs, self._fields(solved.state, moved) if fields else np.empty(len(material)), passed
 
+    def _solve_alone(self, equation: Equation, motion: Moved | None, fields: bool) -> tuple[Floats, Floats]:
+        """The outputs (1, outputs), and perhaps u at the unmoved nodes (1, components, nodes)."""
         if motion:
-            self._plain.move(replace(self.mesh, points=motion[0][0], edge_parameters=motion[1][0]))
-        solution = self._plain.solve(self.equation.scaled(checked))
+            self._plain.move(self._mesh_of(motion, 0))
+        solution = self._plain.solve(equation)
         if solution.limit:
             raise SolveError(solution.limit)
-        return self._read(solution, self._geometry.moved(*motion) if motion and fields else None, fields)
-
-    def _read(self, solved: Equilibrium, moved: Isoparametric | None, fields: bool) -> tuple[Floats, Floats]:
-        """The outputs (batch, outputs), and perhaps u at the unmoved nodes (batch, components, nodes)."""
-        states, tracked = np.atleast_2d(solved.state), self._tracked if solved.state.ndim > 1 else []
-        outputs = np.empty((len(states), len(self._outputs)))
-        for index, functional in enumerate(self._functionals):
-            if index not in tracked:
-                outputs[:, index] = functional.value(solved)
-        if fields or tracked:
-            nodal = self._nodal(states)
-        if moved and tracked:
-            components = [int(self._outputs[index].component == "y") for index in tracked]
-            outputs[:, tracked] = self._probed(self._output_probes, nodal, moved)[
-                :, components, range(len(tracked))
-            ]
+        outputs = np.array([[functional.value(solution) for functional in self._functionals]])
         if not fields:
-            return outputs, np.empty(len(states))
-        return outputs, self._probed(self._node_probes, nodal, moved) if moved else nodal
+            return outputs, np.empty(1)
+        return outputs, self._fields(solution.state[None], self._geometry.moved(*motion) if motion else None)
 
-    def _probed(self, probes: Probes, nodal: Floats, moved: Isoparametric) -> Floats:
-        return probes.read(nodal, moved, self._tracker.locate(moved.nodes, probes))
+    def _mesh_of(self, motion: Moved, index: int) -> TriangleMesh:
+        return replace(self.mesh, points=motion[0][index], edge_parameters=motion[1][index])
+
+    def _fields(self, states: Floats, moved: Isoparametric | None) -> Floats:
+        nodal = self._nodal(states)
+        if moved is None:
+            return nodal
+        return self._node_probes.read(nodal, moved, self._tracker.locate(moved.nodes, self._node_probes))
+
+    def _at_points(self, states: Floats, moved: Isoparametric) -> Floats:
+        """The tracked outputs (batch, n), bubbles included."""
+        probes, basis = self._output_probes, self._space.basis(self.degree)
+        located = self._tracker.locate(moved.nodes, probes)
+        modes = mode_values(basis.degree, probes.reference(moved, located).reshape(-1, 2)).T
+        numbers = self._space.dofs(located.cells.ravel())[0]
+        local = np.take_along_axis(states, numbers.reshape(len(states), -1), axis=1).reshape(numbers.shape)
+        values = np.einsum("ns,scm,nm->cn", local, basis.spread, modes).reshape(-1, *located.cells.shape)
+        columns = []
+        for column, index in enumerate(self._tracked):
+            quantity = self.equation.quantity(self._outputs[index].component)
+            assert quantity
+            columns.append(quantity(lambda leaf, at=column: values[leaf.component, :, at])[0,])  # type: ignore[misc]
+        return np.column_stack(columns)
 
     @cached_property
     def _geometry(self) -> Isoparametric:

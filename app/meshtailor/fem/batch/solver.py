@@ -23,22 +23,31 @@ class Answers(NamedTuple):
     passed: Bools  # (blocks, LANES): whether each sample met the residual check
 
 
+class Saddle(NamedTuple):
+    multipliers: Bools  # for each unknown
+    shared: Ints  # for each entry of the pattern, the number of cells that add to it
+
+
 class LaneSolver:
     """Factorises and solves in arrays of lanes, on one rank.
 
-    The pattern is a list of entries without repeats that holds the whole diagonal. If `definite`,
-    the matrices are symmetric positive definite and it lists one of each pair of entries. The
-    `fixed` unknowns keep given values. There is no pivoting: a sample that needs it does not pass.
+    The pattern is a list of entries without repeats that holds the whole diagonal. If `symmetric`, it lists
+    one of each pair of entries, and the matrices are positive definite or a `saddle` point. The `fixed`
+    unknowns keep given values. There is no pivoting: a sample that needs it does not pass.
     """
 
-    def __init__(self, rows: Ints, columns: Ints, fixed: Bools, definite: bool) -> None:
+    def __init__(
+        self, rows: Ints, columns: Ints, fixed: Bools, symmetric: bool, saddle: Saddle | None = None
+    ) -> None:
         rows, columns, free = rows.astype(np.int64), columns.astype(np.int64), np.flatnonzero(~fixed)
-        self._pattern, self._definite, self._size = (rows, columns), definite, len(fixed)
+        self._pattern, self._symmetric, self._size = (rows, columns), symmetric, len(fixed)
         self._fixed, self._inner = np.flatnonzero(fixed), np.flatnonzero(~(fixed[rows] | fixed[columns]))
         among_free = np.cumsum(~fixed) - 1
-        order, self._structure = analyse(
-            among_free[rows[self._inner]], among_free[columns[self._inner]], len(free)
-        )
+        multipliers = saddle.multipliers[free] if saddle else np.zeros(len(free), dtype=bool)
+        inner = among_free[rows[self._inner]], among_free[columns[self._inner]]
+        shared = saddle.shared[self._inner] if saddle else None
+        order, self._structure = analyse(*inner, len(free), multipliers, shared, symmetric)
+        self._multipliers = np.flatnonzero(multipliers[order])
         #: The free unknowns in the order of elimination, and each unknown's place in it.
         self._order, self._places = free[order], np.zeros(self._size, dtype=np.int64)
         self._places[self._order] = np.arange(len(free))
@@ -46,15 +55,16 @@ class LaneSolver:
         self._diagonal = diagonal[np.argsort(rows[diagonal])][self._order]
         self._pivots = self._structure.diagonal()
         #: Entries in the factors of one sample. Memory is 8 × LANES bytes for each, in every block.
-        self.entries = int(self._structure.offsets[-1]) * (1 if definite else 2)
+        self.entries = int(self._structure.offsets[-1]) * (1 if symmetric else 2)
         self._factors = self._values = self._weights = empty_lanes(0, self.entries)
         self._cancellation = np.zeros(0)
+        self._units: Floats | float = 1.0
 
     @cached_property
     def _by_rows(self) -> tuple[Ints, Ints, Ints]:
         """The whole matrix in compressed rows: their starts, the columns, and the entries in the pattern."""
         rows, columns = self._pattern
-        mirrored = np.flatnonzero(self._definite & (rows != columns))
+        mirrored = np.flatnonzero(self._symmetric & (rows != columns))
         entries = np.concatenate([np.arange(len(rows)), mirrored])
         rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
         order = np.argsort(rows, kind="stable")
@@ -78,8 +88,14 @@ class LaneSolver:
         with np.errstate(all="ignore"):
             diagonal = values.take(self._diagonal, axis=1)
             reciprocals = self._factors[: len(values)].take(self._pivots, axis=1)
-            cancellation = diagonal * reciprocals ** (2 if self._definite else 1)
-            self._weights, self._cancellation = 1 / diagonal, _norms(cancellation)
+            if self._symmetric:
+                reciprocals *= reciprocals
+            self._cancellation = _norms(diagonal * reciprocals)
+            self._weights, self._units = 1 / diagonal, 1.0
+            if len(self._multipliers):  # all are measured by their energy, since their units differ
+                self._weights[:, self._multipliers] = reciprocals[:, self._multipliers]
+                self._weights = np.sqrt(np.abs(self._weights))
+                self._units = 1 / self._weights
 
     def solve(self, loads: Floats, held: Floats | None = None) -> Answers:
         """Solutions, checked as `LinearSolver` checks. One block of `loads` or `held` may serve all.
@@ -88,24 +104,27 @@ class LaneSolver:
         """
         batch = LANES * len(self._values)
         with np.errstate(all="ignore"):
-            lifted = loads if held is None else loads - self._multiply(repeated(held, batch))
+            lifted = loads if held is None else loads - self.multiply(repeated(held, batch))
             free = repeated(lifted.take(self._order, axis=1), batch)
             sizes = _norms(free * self._weights) * (self._cancellation < _CANCELLATION)
             changes: Floats = np.full(sizes.shape, np.inf)
             self._substituted(free)
             for step in range(REFINEMENT_STEPS + 1):
                 solutions = self._spread(free) if held is None else self._spread(free) + held
-                products = self._multiply(solutions)
+                products = self.multiply(solutions)
                 residuals = (loads - products).take(self._order, axis=1)
-                passed = accepted(_norms(residuals * self._weights), sizes, changes, _norms(free))
+                passed = accepted(_norms(residuals * self._weights), sizes, changes, self._size_of(free))
                 if passed.all() or step == REFINEMENT_STEPS:
                     break
                 corrections = self._substituted(residuals) * ~passed[:, None]
-                free, changes = free + corrections, _norms(corrections)
+                free, changes = free + corrections, self._size_of(corrections)
         return Answers(solutions, products, passed & (self._cancellation < _LOST))
 
+    def _size_of(self, free: Floats) -> Floats:
+        return _norms(free * self._units if len(self._multipliers) else free)
+
     def _substituted(self, loads: Floats) -> Floats:
-        kernels.substitute(self._factors[: len(self._values)], loads, *self._structure[:4])
+        kernels.substitute(self._factors[: len(self._values)], loads, *self._structure[:5])
         return loads
 
     def _spread(self, free: Floats) -> Floats:
@@ -116,7 +135,8 @@ class LaneSolver:
         whole[:, self._fixed] = 0
         return whole
 
-    def _multiply(self, x: Floats) -> Floats:
+    def multiply(self, x: Floats) -> Floats:
+        """A x, in the fixed rows too."""
         product = empty_lanes(*x.shape[:2])
         kernels.multiply(product, self._values, x, *self._by_rows)
         return product

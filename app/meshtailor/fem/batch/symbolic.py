@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from meshtailor.fem.multigrid import petsc_matrix
-from meshtailor.fields import Ints
+from meshtailor.fields import Bools, Ints
 
 #: The most columns in a supernode. A square block of lanes this wide fills half of a level-1 cache.
 _WIDTH = 16
@@ -30,6 +30,8 @@ class Structure(NamedTuple):
     row_starts: Ints
     rows: Ints
     offsets: Ints
+    #: How many of a supernode's columns, which come first, have positive pivots.
+    positives: Ints
     #: (n, 3), by target from `update_starts`: a supernode, and the range in `rows` of its rows that are the
     #: target's columns.
     updates: Ints
@@ -50,26 +52,60 @@ class Structure(NamedTuple):
         return self.offsets[node] + row * widths[node] + columns - self.columns[node]
 
 
-def analyse(rows: Ints, columns: Ints, size: int) -> tuple[Ints, Structure]:
-    """The unknowns in order of elimination, and the factor's structure, for a symmetrised pattern."""
-    nothing = np.zeros(0, dtype=np.int64)
-    place = _ordering(rows, columns, size)
-    parents, counts = _eliminate(*_lower(place[rows], place[columns], size), np.full(size, -1), nothing)
-    later = _postorder(parents)
-    place, order = later[place], np.argsort(later)
-    parents, counts = np.append(later, -1)[parents[order]], counts[order]
+def analyse(
+    rows: Ints, columns: Ints, size: int, multipliers: Bools, shared: Ints | None, signed: bool
+) -> tuple[Ints, Structure]:
+    """The unknowns in order of elimination, and the factor's structure, for a symmetrised pattern.
 
-    index = np.arange(size)
-    fresh = np.ones(size, dtype=bool)
-    fresh[1:] = (parents[:-1] != index[1:]) | (counts[:-1] != counts[1:] + 1)
+    A saddle point gives the number of cells that each entry is `shared` by. If it is `signed`, its
+    multipliers have negative pivots.
+    """
+    place = _ordering(rows, columns, size)
+    if shared is not None:
+        place = _multipliers_last(place, rows, columns, multipliers, shared)
+    negative = multipliers & signed
+    place = _postorder(_tree(place, rows, columns)[0])[place]
+    counts, fresh = _supernodes(place, rows, columns)
+    if negative.any():
+        order = np.argsort(place)
+        place = np.argsort(order[np.lexsort((negative[order], np.cumsum(fresh)))])
+        counts, fresh = _supernodes(place, rows, columns)
+    index, order = np.arange(size), np.argsort(place)
+    fresh[1:] |= negative[order[:-1]] > negative[order[1:]]
     first = np.flatnonzero((index - np.maximum.accumulate(index * fresh)) % _WIDTH == 0)
     bounds, row_starts = np.append(first, size), _starts(counts[first])
     cursors, all_rows = np.full(size, -1), np.empty(row_starts[-1], dtype=np.int64)
     cursors[first] = row_starts[:-1]
     _eliminate(*_lower(place[rows], place[columns], size), cursors, all_rows)
-    offsets = _starts(counts[first] * np.diff(bounds))
-    structure = Structure(bounds, row_starts, all_rows, offsets, *_updates(bounds, row_starts, all_rows))
-    return np.argsort(place), structure
+    offsets, positives = _starts(counts[first] * np.diff(bounds)), np.diff(_starts(~negative[order])[bounds])
+    updates = _updates(bounds, row_starts, all_rows)
+    return order, Structure(bounds, row_starts, all_rows, offsets, positives, *updates)
+
+
+def _tree(place: Ints, rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
+    size = len(place)
+    return _eliminate(*_lower(place[rows], place[columns], size), np.full(size, -1), np.zeros(0, np.int64))
+
+
+def _supernodes(place: Ints, rows: Ints, columns: Ints) -> tuple[Ints, Bools]:
+    """Each column's number of rows, and whether those differ from the rows of the column before."""
+    parents, counts = _tree(place, rows, columns)
+    fresh = np.ones(len(place), dtype=bool)
+    fresh[1:] = (parents[:-1] != np.arange(1, len(place))) | (counts[:-1] != counts[1:] + 1)
+    return counts, fresh
+
+
+def _multipliers_last(place: Ints, rows: Ints, columns: Ints, multipliers: Bools, shared: Ints) -> Ints:
+    """Each multiplier after the unknowns whose cells are all among its own, which adds no fill.
+
+    In a stable element those determine it, so its pivot is not zero even if its diagonal entry is.
+    """
+    cells, latest = np.zeros(len(place), dtype=np.int64), place.copy()
+    cells[rows[rows == columns]] = shared[rows == columns]
+    for inner, outer in ((rows, columns), (columns, rows)):
+        within = (shared == cells[inner]) & multipliers[outer]
+        np.minimum.at(latest, inner[within], place[outer[within]])
+    return np.argsort(np.lexsort((place, cells, multipliers, latest)))
 
 
 def _starts(counts: Ints) -> Ints:

@@ -1,16 +1,16 @@
-"""An equation for a batch of random materials, assembled and factorised in SIMD lanes."""
+"""A linear equation for a batch of random materials, assembled and factorised in SIMD lanes."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from meshtailor.fem.basis import mode_table, quadrature_rule
 from meshtailor.fem.batch.assembly import LaneIntegral
-from meshtailor.fem.batch.lanes import from_lanes, repeated, to_lanes
-from meshtailor.fem.batch.solver import LaneSolver
-from meshtailor.fem.condensation import Pattern
+from meshtailor.fem.batch.forms import LaneForms
+from meshtailor.fem.batch.lanes import empty_lanes, from_lanes, repeated, to_lanes
+from meshtailor.fem.batch.rules import BatchPoints
+from meshtailor.fem.batch.solver import LaneSolver, Saddle
 from meshtailor.fem.constraints import Constraints, constrain
 from meshtailor.fem.edges import edge_matrices, edge_vector
 from meshtailor.fem.equation import Equation
@@ -18,214 +18,206 @@ from meshtailor.fem.evaluation import Evaluator, OperatorKind, form_rule, load_r
 from meshtailor.fem.functionals import Equilibrium
 from meshtailor.fem.lagrange.space import LagrangeSpace
 from meshtailor.fem.lowering import Lowered
-from meshtailor.fem.points import Points, Positions
-from meshtailor.fem.space import add_at
-from meshtailor.fem.terms import GRADIENT, VALUE, Term, pulled_terms
+from meshtailor.fem.space import CHUNK_POINTS, add_at
 from meshtailor.fields import Bools, Floats
-from meshtailor.meshing.mapping import determinant
-from meshtailor.solution import Factors
 
-_ONE = np.ones((1, 1, 1))
+_NO_MAP = empty_lanes(1, 0)
 
 
 class _Prepared(NamedTuple):
-    """All of the system that depends on the geometries, but not on the random factor."""
+    """All of the system that depends on the geometries, but not on the random factor. Rows are weighted."""
 
     constraints: Constraints
-    #: Where the factor is needed, and the integrals that it multiplies, each with its metric.
-    points: Points
-    sampled: list[tuple[LaneIntegral, Floats]]
-    upright: Bools  # (batch,): no cell is inverted
-    matrix: Floats  # lanes, without those integrals
-    load: Floats
+    points: BatchPoints
+    matrix: Floats  # lanes, without the terms that a sample changes
     load_lanes: Floats
     held_lanes: Floats | None  # unless they vanish
+    load: Floats  # not weighted
 
 
 def suits_lanes(equation: Equation) -> bool:
-    """Whether there is one unknown, and the matrix is A₀ + A₁ with A₁ linear in the factor."""
-    if len(equation.unknowns) > 1 or not equation.is_linear:
-        return False
+    """Whether it is linear, and a sample changes nothing but the form in the cells."""
     elsewhere = [equation.load, *(part for term in equation.edges for part in (term.form, term.load))]
-    if any(equation.is_sampled(equation.lower(integrand)) for integrand in elsewhere):
-        return False
-    powers = {name: datum.power for name, datum in equation.data.items() if datum.power or datum.averaged}
-    return (
-        set(powers.values()) <= {1}
-        and equation.lower(equation.form).degree(lambda leaf: leaf.name in powers) <= 1
-    )
+    return equation.is_linear and not any(equation.is_sampled(equation.lower(each)) for each in elsewhere)
 
 
 class BatchedSystem:
-    """The equations of `LagrangeSolver`, with the same quadrature, for many samples on one rank."""
+    """The equations of `LagrangeSolver`, with the same quadrature, for many samples on one rank.
+
+    The factorisation takes the unknowns inside a cell first, so they need no condensation of their own.
+    """
 
     def __init__(self, space: LagrangeSpace, equation: Equation) -> None:
         # In DOLFINx's order, cells that follow each other have their dofs close together.
-        self.space, self.equation, self._cells = space, equation, space.cells
-        self._places = np.argsort(self._cells)
-        self._rule, self._tangent = form_rule(equation, space), equation.bilinear(equation.form)
-        self._points = Points(space, self._cells, quadrature_rule(self._rule)[0])
-        coefficients, (scaled, rest) = self._coefficients(self._points)
-        kinds = [
-            operator_kind(equation, coefficients),
-            *(kind for *_, kind in edge_matrices(space, equation)),
-        ]
-        self.definite = max(kinds) <= OperatorKind.SPD
-        #: The entries of A₁ and of A₀ that do not vanish.
-        self._keys = [[key for key, values in part.items() if np.any(values)] for part in (scaled, rest)]
-        self.pattern = Pattern(space.dofs(self._cells)[0], space.size, self.definite)
-        self._pairs = self.pattern.pairs(len(space.basis(space.degree).components))
-        self._integrals: dict[tuple[object, ...], LaneIntegral] = {}
+        self.space, self.equation, self._places = space, equation, np.argsort(space.cells)
+        self._points = BatchPoints(space, space.cells, form_rule(equation, space))
+        coefficients = Evaluator(equation, self._points)(equation.bilinear(equation.form))
+        on_edges = [kind for *_, kind in edge_matrices(space, equation)]
+        kind = max([operator_kind(equation, coefficients), *on_edges])
+        self._is_saddle = bool(space.is_multiplier.any())
+        self._symmetric = kind <= (OperatorKind.SYMMETRIC if self._is_saddle else OperatorKind.SPD)
+        weights = np.repeat([u.weight for u in space.unknowns], [u.size for u in space.unknowns])
+        self._forms = LaneForms(space, self._symmetric, weights)
+        self._row_weights = None if (weights == 1).all() else weights[space.components]
+        self.pattern = self._forms.pattern
+        #: The entries of the tangent that do not vanish, and that no sample changes.
+        self._unsampled = equation.bilinear(equation.form).where(
+            lambda entry, key: not equation.is_sampled(entry) and bool(np.any(coefficients[key]))
+        )
+        self._sampled: dict[int, Lowered] = {}
+        self._twin = (
+            BatchedSystem(space, equation.twin) if equation.twin and equation.twin_multiplier else None
+        )
 
     @cached_property
     def solver(self) -> LaneSolver:
-        constraints = self._at_rest.constraints
+        constraints, space, pattern = self._at_rest.constraints, self.space, self.pattern
+        saddle = Saddle(space.is_multiplier[space.components], np.bincount(pattern.cell_slots.ravel()))
+        fixed = constraints.held | constraints.null_space.pins
         return LaneSolver(
-            self.pattern.rows,
-            self.pattern.columns,
-            constraints.held | constraints.null_space.pins,
-            self.definite,
+            pattern.rows, pattern.columns, fixed, self._symmetric, saddle if self._is_saddle else None
         )
 
-    def solve(self, factors: Factors, space: LagrangeSpace) -> tuple[Equilibrium, Bools]:
-        """The solutions in the space's geometries, and whether each passed the residual check."""
-        batch, is_moved = len(factors), space is not self.space
-        prepared = (
-            self._prepare(Points(space, self._cells, self._points.reference)) if is_moved else self._at_rest
-        )
-        matrix = prepared.matrix if is_moved else repeated(prepared.matrix, batch)
-        factor = partial(_factor_at, factors)
-        scale = factor(prepared.points)
-        for integral, metric in prepared.sampled:
-            integral.add_to(matrix, metric, scale)
+    @property
+    def entries(self) -> int:
+        """Those of the factors of one sample."""
+        return self.solver.entries * (2 if self._twin else 1)
+
+    def solve(self, equation: Equation, batch: int, space: LagrangeSpace) -> tuple[Equilibrium, Bools]:
+        """The solutions in the space's geometries, and whether each passed the residual check.
+
+        `equation` is the mean one, or its `laminated` form, scaled for a batch of samples.
+        """
+        is_moved = space is not self.space
+        prepared = self._prepare(space) if is_moved else self._at_rest
+        matrix, points = prepared.matrix if is_moved else repeated(prepared.matrix, batch), prepared.points
+        if not is_moved and equation.form is self.equation.form and self._frozen is not None:
+            assert equation.factor
+            factor = {(0, 0): equation.factor(points)}
+            for integral in self._frozen:
+                integral.add_to(matrix, factor, _NO_MAP)
+        else:
+            coefficients = Evaluator(equation, points)(self._sampled_part(equation))
+            self._forms.add(matrix, coefficients, points.rule, points.jacobian_lanes)
         self.solver.factorise(matrix)
-        answers = self.solver.solve(prepared.load_lanes, prepared.held_lanes)
-        states, null = from_lanes(answers.solutions, batch), prepared.constraints.null_space
+        states, forces, load, passed = self._solved(prepared, batch)
+        if self._twin and equation.twin:
+            twin, twin_passed = self._twin.solve(equation.twin, batch, space)
+            states = np.where(space.is_multiplier[space.components], twin.state, states)
+            passed = passed & twin_passed
         solved = Equilibrium(
             space=space,
-            equation=self.equation.scaled(factor),
+            equation=equation,
             constraints=prepared.constraints,
-            state=null.centred(states) if null.exists else states,
-            reactions=from_lanes(answers.products, batch) - prepared.load,
-            load=prepared.load,
+            state=states,
+            reactions=forces - load,
+            load=load,
         )
-        return solved, answers.passed.ravel()[:batch] & prepared.upright
+        return solved, passed & points.upright if is_moved else passed
+
+    def _solved(self, prepared: _Prepared, batch: int) -> tuple[Floats, Floats, Floats, Bools]:
+        """The states, their internal forces and their loads, from the factors that the solver holds."""
+        solver, null, load, held = (
+            self.solver,
+            prepared.constraints.null_space,
+            prepared.load,
+            prepared.held_lanes,
+        )
+        lanes = prepared.load_lanes
+        if null.exists:
+            lifted = 0.0 if held is None else from_lanes(solver.multiply(repeated(held, batch)), batch)
+            load = load - null.spread(null.uniform_loads(load - lifted)) * null.masses
+            lanes = self._weighted(load)
+        solutions, products, passed = solver.solve(lanes, held)
+        states = from_lanes(solutions, batch)
+        if null.exists:
+            states = null.centred(states)
+            products = solver.multiply(to_lanes(states, batch)) if self._is_saddle else products
+        return states, self._unweighted(products, batch), load, passed.ravel()[:batch]
+
+    def _weighted(self, loads: Floats) -> Floats:
+        return to_lanes(loads if self._row_weights is None else loads * self._row_weights, len(loads))
+
+    def _unweighted(self, lanes: Floats, batch: int) -> Floats:
+        values = from_lanes(lanes, batch)
+        return values if self._row_weights is None else values / self._row_weights
+
+    def _sampled_part(self, equation: Equation) -> Lowered:
+        if id(equation.form) not in self._sampled:
+            tangent = equation.bilinear(equation.form)
+            self._sampled[id(equation.form)] = tangent.where(lambda entry, _: equation.is_sampled(entry))
+        return self._sampled[id(equation.form)]
+
+    @cached_property
+    def _frozen(self) -> list[LaneIntegral] | None:
+        """The sampled terms on the unmoved mesh, if they are proportional to the factor."""
+        equation, sampled = self.equation, self._sampled_part(self.equation)
+        random = {
+            name: datum for name, datum in equation.data.items() if datum.power and name in sampled.data
+        }
+        is_plain = all(datum.power == 1 and not datum.averaged for datum in random.values())
+        if not is_plain or sampled.degree(lambda leaf: leaf.name in random) > 1:
+            return None
+        without = Evaluator(equation.scaled(lambda _: np.zeros((1, 1))), self._points)(sampled)
+        if any(map(np.any, without.values())):
+            return None
+        return self._forms.frozen(Evaluator(equation, self._points)(sampled), self._points)
 
     @cached_property
     def _at_rest(self) -> _Prepared:
-        prepared = self._prepare(self._points)
-        return prepared._replace(sampled=[integral.frozen(metric) for integral, metric in prepared.sampled])
+        return self._prepare(self.space)
 
-    def _prepare(self, points: Points) -> _Prepared:
-        space, equation = points.space, self.equation
-        assert isinstance(space, LagrangeSpace)
-        batch = space.nodes[0, ..., 0].size
-        if space is not self.space and all(held.value.piecewise_constant for held in equation.dirichlet):
+    def _prepare(self, space: LagrangeSpace) -> _Prepared:
+        equation, is_moved, batch = self.equation, space is not self.space, space.nodes[0, ..., 0].size
+        points = (
+            BatchPoints(space, space.cells, self._points.rule, self._points) if is_moved else self._points
+        )
+        if is_moved and all(held.value.piecewise_constant for held in equation.dirichlet):
             constraints = replace(self._at_rest.constraints, null_space=space.null_space())
         else:
             constraints = constrain(space, equation, space.interpolate, space.null_space())
-        scaled, rest = (
-            self._integrated({key: part[key] for key in keys}, points.jacobian, self._rule)
-            for keys, part in zip(self._keys, self._coefficients(points)[1], strict=True)
-        )
-        on_edges = np.zeros((1, len(self.pattern.rows)))
-        for cells, matrices, _ in edge_matrices(space, equation):
-            on_edges = on_edges + add_at(
-                self.pattern.cell_slots[self._places[cells]], matrices[..., *self._pairs], on_edges.shape[1]
+        matrix = self._edge_matrix(space, batch)
+        if self._unsampled.entries:
+            self._forms.add(
+                matrix, Evaluator(equation, points)(self._unsampled), points.rule, points.jacobian_lanes
             )
-        matrix = to_lanes(on_edges, batch) if len(on_edges) > 1 else repeated(to_lanes(on_edges, 1), batch)
-        for integral, metric in rest:
-            integral.add_to(matrix, metric, _ONE)
-        lanes = to_lanes(edge_vector(space, equation, "load").reshape(batch, -1), batch)
-        if (factors := equation.linear(equation.load)).entries:
-            self._add_load(lanes, points, factors)
-        load, null = from_lanes(lanes, batch), constraints.null_space
-        if null.exists:
-            load = load - null.spread(null.uniform_loads(load)) * null.masses
-            lanes = to_lanes(load, batch)
+        load = self._load(points, batch)
+        if not is_moved:
+            load = load + constraints.part_loads(equation)
         given = np.atleast_2d(constraints.values)
         held = to_lanes(given, len(given)) if given.any() else None
-        upright = determinant(points.jacobian).reshape(batch, -1).min(axis=1) > 0
-        return _Prepared(constraints, points, scaled, upright, matrix, load, lanes, held)
+        return _Prepared(constraints, points, matrix, self._weighted(load), held, load)
 
-    def _add_load(self, lanes: Floats, near: Points, factors: Lowered) -> None:
-        """`near` has the same geometries, at the points of another rule."""
-        space, rule = near.space, load_rule(self.equation)
-        assert isinstance(space, LagrangeSpace)
-        reference, batch = quadrature_rule(rule)[0], space.nodes[0, ..., 0].size
-        values = np.empty((len(factors.entries), batch, len(self._cells), len(reference)))
-        for cells in space.chunks(self._cells, batch * len(reference)):
-            found = Evaluator(
-                self.equation,
-                Positions(space.geometry.positions(reference, cells), space.mesh.regions[cells, None]),
-            )(factors)
-            for row, part in zip(values, found.values(), strict=True):
-                row[:, self._places[cells[0]] : self._places[cells[-1]] + 1] = part
-        jacobian = near.jacobian if near.jacobian.shape[-1] == 1 else space.map(reference, self._cells)[1]
-        for key, scale in zip(factors.entries, values, strict=True):
-            ((integral, metric),) = self._integrated({key: 1.0}, jacobian, rule)
-            integral.add_to(lanes, metric, scale)
+    def _edge_matrix(self, space: LagrangeSpace, batch: int) -> Floats:
+        matrix = repeated(np.zeros((1, 1, 1)), batch, len(self.pattern.rows))
+        for cells, matrices, _ in edge_matrices(space, self.equation):
+            slots, which = np.unique(self.pattern.cell_slots[self._places[cells]], return_inverse=True)
+            sums = add_at(which, matrices[..., *self._forms.pairs], len(slots))
+            matrix[:, slots] += to_lanes(sums.reshape(-1, len(slots)), batch)
+        return matrix
 
-    def _coefficients(self, points: Points) -> tuple[dict, tuple[dict, dict]]:
-        """Those of the mean matrix, and of its two parts."""
-        whole, rest = Evaluator(self.equation, points), Evaluator(self.equation, points)
-        coefficients = whole(self._tangent)
-        sampled = {
-            name: np.zeros(len(values))
-            for name, values in whole.data.items()
-            if self.equation.data[name].power
-        }
-        rest.data = whole.data | sampled
-        fixed = rest(self._tangent)
-        scaled = {
-            key: values - fixed[key] if np.any(fixed[key]) else values for key, values in coefficients.items()
-        }
-        return coefficients, (scaled, fixed)
-
-    def _integrated(
-        self, coefficients: dict, jacobian: Floats, rule: int
-    ) -> list[tuple[LaneIntegral, Floats]]:
-        """Each term's integral, and its metric (batch, operator pairs, cells, q or 1)."""
-        found = []
-        for term in pulled_terms(coefficients, jacobian) if coefficients else ():
-            values = term.values.reshape(-1, *[1] * (5 - term.values.ndim), *term.values.shape[2:])
-            # In a symmetric matrix the two mixed derivatives of a component have one coefficient.
-            merged = self.definite and term.test == term.trial and len(values) == 4
-            if merged:
-                values[1] = values[0]
-            key = rule, term.test, term.trial, *term.values.shape[:2]
-            if key not in self._integrals:
-                self._integrals[key] = self._integral(term, rule, merged)
-            found.append((self._integrals[key], (values[1:] if merged else values).swapaxes(0, 1)))
-        return found
-
-    def _integral(self, term: Term, rule: int, merged: bool) -> LaneIntegral:
-        """The reference tables of one term."""
-        (reference, weights), basis = quadrature_rule(rule), self.space.basis(self.space.degree)
-        shapes = mode_table(basis.degree, reference) @ basis.modes.T
-        operators = {VALUE: shapes[:1], GRADIENT: shapes[1:]}
-        test = operators[term.values.shape[0]] * 2 * weights[:, None]
-        if term.trial is None:
-            mine = basis.components == term.test
-            return LaneIntegral(self.space.dofs(self._cells)[0][:, mine], test[..., mine])
-        mine = (basis.components[self._pairs[0]] == term.test) & (
-            basis.components[self._pairs[1]] == term.trial
+    def _load(self, near: BatchPoints, batch: int) -> Floats:
+        """(batch, size). `near` has the same geometries, at the points of another rule."""
+        space, equation, rule = near.space, self.equation, load_rule(self.equation)
+        load, factors = (
+            edge_vector(space, equation, "load").reshape(batch, -1),
+            equation.linear(equation.load),
         )
-        rows, columns = (local[mine] for local in self._pairs)
-        table = (test[:, None, :, rows] * operators[term.values.shape[1]][..., columns]).reshape(
-            -1, len(weights), len(rows)
-        )
-        return LaneIntegral(
-            self.pattern.cell_slots[:, mine],
-            np.stack([table[0], table[1] + table[2], table[3]]) if merged else table,
-        )
-
-
-def _factor_at(factors: Factors, at: Positions) -> Floats:
-    """The samples' factors (batch, cells, q), in one geometry or each in its own."""
-    if at.x.ndim == 3:
-        values = factors.at(at.sites)
-    else:
-        x = np.ascontiguousarray(at.inside.swapaxes(0, 1)).reshape(len(factors), 2, -1)
-        values = factors.at_moved(x, at.regions.repeat(at.x.shape[-1]))
-    return values.reshape(len(factors), *at.x.shape[-2:])
+        if not factors.entries:
+            return load
+        points = BatchPoints(space, space.cells, rule, None if space is self.space else self._points)
+        if equation.is_constant(factors):
+            values = Evaluator(equation, points)(factors)
+        else:
+            values = {
+                key: np.empty((batch, len(space.cells), len(points.reference))) for key in factors.entries
+            }
+            step = max(CHUNK_POINTS // (batch * len(points.reference)), 1)
+            for start in range(0, len(space.cells), step):
+                for key, part in Evaluator(equation, points.part(slice(start, start + step)))(
+                    factors
+                ).items():
+                    values[key][:, start : start + step] = part
+        lanes = repeated(np.zeros((1, 1, 1)), batch, space.size)
+        self._forms.add(lanes, values, rule, (near if space.geometry.degree == 1 else points).jacobian_lanes)
+        return load + self._unweighted(lanes, batch)
