@@ -1,21 +1,24 @@
 """`meshtailor.RandomField`."""
 
+import os
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from meshtailor.case.load import validated_table
+from meshtailor.case.measurements import read_measurements
 from meshtailor.case.random import RandomTable
 from meshtailor.case.values import Function
-from meshtailor.errors import InputError
+from meshtailor.errors import InputError, warn
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.foreign import from_dolfinx
-from meshtailor.meshing.mapping import bounds
-from meshtailor.stochastic.fields.lognormal import LognormalField
 from meshtailor.stochastic.points import RandomPoints
 from meshtailor.study.data import NOT_NEGATIVE, POSITIVE, Fields
+from meshtailor.study.random_field import check_variance, random_field
 
 type Datum = float | Callable[[Floats], Any]
 
@@ -40,10 +43,11 @@ class RandomSample:
 
 
 class RandomField:
-    """A lognormal field over a DOLFINx mesh. Making one is collective; sampling it is not.
+    """A random material over a DOLFINx mesh. Making one is collective; sampling it is not.
 
-    `mean` and `variance` are numbers or functions of points (3, n). The other arguments are the
-    keys of [random], and a sample is the one that `sampling.method = "mc"` gives for them.
+    `mean` is the material that the field multiplies. It and the variances are numbers or functions of
+    points (3, n). The other arguments are the keys of [random], and a sample is the one that
+    `sampling.method = "mc"` gives for them.
     """
 
     def __init__(
@@ -51,28 +55,40 @@ class RandomField:
         domain: Any,
         *,
         mean: Datum,
-        variance: Datum,
+        variance: Datum | None = None,
         length: float | Sequence[float],
         covariance: str = "gaussian",
         smoothness: float | None = None,
         modes: int | None = None,
         truncation: float | None = None,
+        log_variance: Datum | None = None,
+        center: str | None = None,
+        angle: float | None = None,
+        measured: ArrayLike | str | os.PathLike[str] | None = None,
+        measurement_error: float | None = None,
+        distribution: str | None = None,
+        contrast: float | None = None,
+        fraction: float | None = None,
     ) -> None:
-        keys: dict[str, Any] = {"variance": variance, "length": length, "covariance": covariance}
-        keys |= {"smoothness": smoothness, "modes": modes, "truncation": truncation}
-        table, mesh = validated_table(RandomTable, keys), from_dolfinx(domain).mesh
+        mesh = from_dolfinx(domain).mesh
+        if isinstance(measured, str | os.PathLike):
+            measured = read_measurements(Path(measured).expanduser(), mesh.dim)
+        keys: dict[str, Any] = {"variance": variance, "log_variance": log_variance, "center": center}
+        keys |= {"length": length, "angle": angle, "covariance": covariance, "smoothness": smoothness}
+        keys |= {"modes": modes, "truncation": truncation}
+        keys |= {"measured": measured, "measurement_error": measurement_error}
+        keys |= {"distribution": distribution, "contrast": contrast, "fraction": fraction}
+        table = validated_table(RandomTable, keys)
+        table.check_dimension(mesh.dim)
+        for key, setting in table.ignored().items():
+            if key == "smoothness":
+                raise InputError(f'random.smoothness applies to covariance = "matern", not "{covariance}"')
+            warn(f"{key} is ignored with {setting}")
         data, self._dim = Fields({}, mesh), mesh.dim
         self._mean = data.material("mean", Function(mean) if callable(mean) else float(mean), POSITIVE)
-        self._field = LognormalField(
-            bounds(mesh),
-            self._mean,
-            data.material("variance", table.variance or 0.0, NOT_NEGATIVE),
-            table.covariance,
-            table.length,
-            table.smoothness,
-            table.modes,
-            table.truncation,
-        )
+        spread = data.material(*table.spread, NOT_NEGATIVE) if table.spread else None
+        self._field = random_field(table, mesh, self._mean, spread)
+        check_variance(table, self._field, mesh)
 
     @property
     def modes(self) -> int:

@@ -108,8 +108,7 @@ class Case(Table):
         field = "young" if self.elasticity else "conductivity"
         if self.random.field not in (None, field):
             raise KeyedError("random.field", f"must be {field!r} in {self.physics}")
-        if len(self.random.length) > self.mesh.dim:
-            raise KeyedError("random.length", "must be one number on an interval")
+        self.random.check_dimension(self.mesh.dim)
 
     @property
     def physics(self) -> str:
@@ -151,9 +150,13 @@ class Case(Table):
         for key in self.adapt.given(*means):
             if self.random or not means[key]:
                 found.setdefault(f"adapt.{key}", "[random]" if self.random else f"[{self.physics}]")
+        if self.random and self.mesh.dim == 1 and self.random.given("angle"):
+            found["random.angle"] = "mesh.interval"
         for name, output in self.outputs.items():
             for key in () if self.random else output.given("above", "below", "probability_tolerance"):
                 found.setdefault(f"outputs.{name}.{key}", "no [random]")
+            if self.sampling and not self.sampling.has_tolerance and output.given("probability_tolerance"):
+                found.setdefault(f"outputs.{name}.probability_tolerance", "no sampling.tolerance")
             if self.diffusion and output.component:
                 found.setdefault(f"outputs.{name}.component", "[diffusion]")
         return found

@@ -23,7 +23,7 @@ _ALTERNATIVES = {
     "random": RandomTable.alternatives,
     "sampling": SamplingTable.alternatives,
 }
-_FILE_ENTRY = re.compile(r"""(\bfile["']?\s*=\s*")([^"\n]*)""", re.IGNORECASE)
+_FILE_ENTRY = re.compile(r"""(\b(?:file|measured)["']?\s*=\s*")([^"\n]*)""", re.IGNORECASE)
 _STRING_OR_COMMENT = re.compile(
     r"""(\"{3}.*?\"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*)""", re.DOTALL
 )

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from meshtailor.case.case import Case, plain_tables
 from meshtailor.case.document import Tables, overridden, read_tables
 from meshtailor.case.expression import NAME, RESERVED, Scope
+from meshtailor.case.measurements import read_measurements
 from meshtailor.case.names import fold, lookup, suggestion
 from meshtailor.case.values import KeyedError, Table, constant
 from meshtailor.errors import InputError, warn
@@ -27,7 +28,7 @@ type Source = str | os.PathLike[str] | Mapping[str, Any]
 class Sweep:
     """A case for every combination of the swept values, with the last key varying fastest."""
 
-    #: The tables as given, with the mesh file's full path.
+    #: The tables as given, with the mesh file's full path and the rows of `random.measured`.
     tables: Tables
     settings: tuple[dict[str, Any], ...]
     cases: tuple[Case, ...]
@@ -44,13 +45,16 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Case | S
         tables, folder = read_tables(Path(source)), Path(source).parent
     for key, value in (overrides or {}).items():
         tables = overridden(tables, key, value)
-    tables = _with_full_path(tables, folder)
+    tables = _with_files(tables, folder)
     sweep = lookup("sweep", map(str, tables))
     swept = dict(_swept(tables[sweep])) if sweep else {}
     base = {name: table for name, table in tables.items() if name != sweep}
     if (runs := math.prod(map(len, swept.values()))) > MAX_RUNS:
         raise InputError(f"sweep: asks for {runs:,} runs, and the limit is {MAX_RUNS:,}")
     settings = tuple(dict(zip(swept, values, strict=True)) for values in itertools.product(*swept.values()))
+    for key in (key for key in swept if fold(key) == "random.measured"):
+        paths = [str(_path(key, each, folder)) if isinstance(each, str) else each for each in swept[key]]
+        tables = tables | {str(sweep): swept | {key: paths}}
     used: set[str] = set()
     cases = tuple(_validated(base, setting, folder, used) for setting in settings)
     _report_unused(cases, swept, used)
@@ -86,12 +90,11 @@ def _validated(tables: Tables, setting: Mapping[str, Any], folder: Path, used: s
     try:
         for key, value in setting.items():
             tables = overridden(tables, key if "." in key else f"parameters.{key}", value)
-        tables = _with_full_path(tables, folder)
-        coordinates = ("x",) if _find(tables, "mesh", "interval") is not None else ("x", "y")
+        tables = _with_files(tables, folder)
         parameters = _parameters(_find(tables, "parameters"), used)
         if parameters:
             tables = overridden(tables, "parameters", parameters)
-        return Case.model_validate(tables, context=Scope(parameters, coordinates, used))
+        return Case.model_validate(tables, context=Scope(parameters, _coordinates(tables), used))
     except (ValidationError, InputError) as error:
         message = _message(error) if isinstance(error, ValidationError) else str(error)
         raise InputError(f"{message} (in the run with {describe(setting)})" if setting else message) from None
@@ -122,21 +125,35 @@ def _parameters(table: Any, used: set[str]) -> dict[str, float]:
     return values
 
 
-def _with_full_path(tables: Tables, folder: Path) -> Tables:
-    name = _find(tables, "mesh", "file")
-    if name is None:
-        return tables
+def _with_files(tables: Tables, folder: Path) -> Tables:
+    """With the mesh file's full path, and the rows of a file of measurements: a change in them must show."""
+    if (name := _find(tables, "mesh", "file")) is not None:
+        tables = _replaced(tables, "mesh", "file", str(_path("mesh.file", name, folder)))
+    if isinstance(name := _find(tables, "random", "measured"), str | os.PathLike):
+        rows = read_measurements(_path("random.measured", name, folder), len(_coordinates(tables)))
+        tables = _replaced(tables, "random", "measured", rows)
+    return tables
+
+
+def _coordinates(tables: Tables) -> tuple[str, ...]:
+    return ("x",) if _find(tables, "mesh", "interval") is not None else ("x", "y")
+
+
+def _path(key: str, name: Any, folder: Path) -> Path:
     if not isinstance(name, str | os.PathLike) or not str(name).strip() or "\0" in str(name):
-        raise InputError(f"mesh.file: must be the path of a file, not {name!r}")
+        raise InputError(f"{key}: must be the path of a file, not {name!r}")
     tidy = os.path.expanduser(str(name).strip().replace("\\", "/"))
     # macOS stores an accent apart from its letter, and other systems keep what was typed.
     spellings = [str(name), tidy, unicodedata.normalize("NFC", tidy), unicodedata.normalize("NFD", tidy)]
     path = next((folder / spelling for spelling in spellings if os.path.isfile(folder / spelling)), None)
     if path is None:
-        raise InputError(f"mesh.file: there is no file {folder / tidy}")
-    mesh = lookup("mesh", map(str, tables)) or "mesh"
-    key = lookup("file", map(str, tables[mesh])) or "file"
-    return tables | {mesh: {**tables[mesh], key: str(path.parent.resolve() / path.name)}}
+        raise InputError(f"{key}: there is no file {folder / tidy}")
+    return path.parent.resolve() / path.name
+
+
+def _replaced(tables: Tables, table: str, key: str, value: Any) -> Tables:
+    table = lookup(table, map(str, tables)) or table
+    return tables | {table: {**tables[table], lookup(key, map(str, tables[table])) or key: value}}
 
 
 def _message(failure: ValidationError) -> str:

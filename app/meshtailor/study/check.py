@@ -53,7 +53,7 @@ def _check_physics(setup: Setup, comm: Comm) -> None:
         if (
             field
             and setup.case.sampling
-            and not setup.case.sampling.tolerance
+            and not setup.case.sampling.has_tolerance
             and not setup.case.adapt.refines
         ):
             field.check_resolution(mesh, problem.degree or 1)

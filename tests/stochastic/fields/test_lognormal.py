@@ -180,12 +180,11 @@ def test_warnings():
     [
         (("exponential", 5e-4), "random.length is too short"),
         (("gaussian", 1e-9), "too short"),
-        (("gaussian", 1e300), "too long"),
         (("gaussian", (1, 2, 3)), "one for each axis"),
         (("gaussian", 0), "positive"),
         (("matern", 1), "random.smoothness"),
         (("gaussian", 1, 2.5), "random.smoothness"),
-        (("spherical", 1), "random.covariance"),
+        (("circular", 1), "random.covariance"),
         (("gaussian", 1, None, 0), "random.modes"),
     ],
 )

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from meshtailor.fields import Floats
+from meshtailor.stochastic.fields.correlation import correlation
 from meshtailor.stochastic.fields.modes import AxisBasis, Family, Kernel, MixtureModes, ProductModes
 
 #: A periodic box ends where the covariance has fallen to this.
@@ -25,6 +26,8 @@ _SPLIT = 16
 _MIXTURE_NODES = 48
 _MIXTURE_TAIL = 1e-12
 _MIXTURE_BASIS_FLOOR = 1e-10
+#: Gauss points for the spherical spectrum, up to the wavenumber from which its closed form does not cancel.
+_SPHERICAL_NODES = 32
 #: Weighting the axes differently keeps the eigenvalues of a square apart, so that its modes are unique.
 _TILTS = (0.0, 0.03)
 
@@ -36,17 +39,30 @@ class Parts:
     eigenmodes: Family | None = None
     spectrum: Callable[..., Floats] | None = None
     #: How far the second part reaches.
-    reach: float = 0.0
+    reach: float | Floats = 0.0
+    #: The distance in wavenumbers between the crests of a spectrum that does not fall steadily.
+    ripple: float = 0.0
+    #: Whether the waves are listed from long to short, and not by weight.
+    by_length: bool = False
 
 
 def split(covariance: str, smoothness: float | None, widths: Floats) -> Parts:
     """The parts of a covariance on a box with these sides."""
+    if covariance == "spherical":
+        return _spherical(widths)
+    if covariance == "separable-exponential" and len(widths) > 1:
+        return _separable_exponential(widths)
     if covariance not in _PRODUCTS:
         return _matern(smoothness or 0.5, widths)
     kernel, spectrum, reach = _PRODUCTS[covariance]
     if widths.max() <= _WIDEST_EIGENPROBLEM:
         return Parts(ProductModes([AxisBasis(kernel, width) for width in widths]))
     return Parts(None, lambda *waves: np.prod([spectrum(k) for k in waves], axis=0), reach)
+
+
+def needs_waves(covariance: str, widths: Floats) -> bool:
+    """Whether some of the modes are Fourier modes."""
+    return covariance not in _PRODUCTS or float(widths.max()) > _WIDEST_EIGENPROBLEM
 
 
 def _gaussian(distance: Floats, scale: float = 1.0) -> Floats:
@@ -64,8 +80,48 @@ _PRODUCTS: dict[str, tuple[Kernel, Kernel, float]] = {
 }
 
 
-def _matern(nu: float, widths: Floats) -> Parts:
-    dim, rate = len(widths), 2 * nu
+def _spherical(widths: Floats) -> Parts:
+    """1 − 3r/2 + r³/2 up to r = 1. On a small box that is exp(−3r/2), whose modes suit the box."""
+    if 9 / 8 * (widths**2).sum() <= _WRAP_AROUND:
+        return _matern(0.5, widths, scale=2 / 3)
+    s, weights = special.roots_legendre(_SPHERICAL_NODES)
+    r = (s + 1) / 2
+    weights = weights * correlation("spherical", None, r[None])
+
+    def spectrum(*waves: Floats) -> Floats:
+        k = np.sqrt(np.sum(np.square(waves), axis=0))
+        slow, z = k < _SPHERICAL_NODES, np.maximum(k, 1)
+        if len(waves) == 1:
+            density = 3 / z**2 - 6 * np.sin(z) / z**3 + 6 * (1 - np.cos(z)) / z**4
+            density[slow] = np.cos(k[slow, None] * r) @ weights
+        else:
+            j0, j1, integral = special.j0(z), special.j1(z), special.itj0y0(z)[0]
+            density = 3 * np.pi * (integral / z**3 - 3 * j1 / z**3 + 3 * (integral - z * j0) / z**5)
+            density[slow] = special.j0(k[slow, None] * r) @ (np.pi * r * weights)
+        return density
+
+    return Parts(None, spectrum, 1.0, ripple=2 * np.pi)
+
+
+def _separable_exponential(widths: Floats) -> Parts:
+    """Along each axis exp(−d) up to half the period, mirrored. That is a covariance, as exp(−d) is convex.
+
+    Its heaviest waves lie along the axes, where a few of them would need a very fine spline grid.
+    """
+    reach = np.minimum(widths, -np.log(_WRAP_AROUND))
+
+    def spectrum(*waves: Floats) -> Floats:
+        density = np.ones(1)
+        for k, half in zip(waves, (widths + reach) / 2, strict=True):
+            is_odd = np.cos(k * half) < 0
+            density = density * 2 * np.where(is_odd, 1 + np.exp(-half), -np.expm1(-half)) / (1 + k**2)
+        return density
+
+    return Parts(None, spectrum, reach, by_length=True)
+
+
+def _matern(nu: float, widths: Floats, scale: float = 1.0) -> Parts:
+    dim, rate = len(widths), 2 * nu / scale**2
     # The second width bounds the eigenproblem of a slender box.
     cut = (max(widths.prod() ** (1 / dim), widths.max() / 3) / _SPLIT) ** 2
 
@@ -75,12 +131,13 @@ def _matern(nu: float, widths: Floats) -> Parts:
         return whole * special.gammainc(nu + dim / 2, decay * cut)
 
     widest = min(cut, special.gammainccinv(nu, _WRAP_AROUND) / rate)
-    return Parts(_wide_gaussians(nu, cut, widths), spectrum, 2 * np.sqrt(-widest * np.log(_WRAP_AROUND)))
+    return Parts(
+        _wide_gaussians(nu, rate, cut, widths), spectrum, 2 * np.sqrt(-widest * np.log(_WRAP_AROUND))
+    )
 
 
-def _wide_gaussians(nu: float, cut: float, widths: Floats) -> Family | None:
+def _wide_gaussians(nu: float, rate: float, cut: float, widths: Floats) -> Family | None:
     """The part of the Matérn mixture with t > cut, by Gauss quadrature in log t."""
-    rate = 2 * nu
     low = max(cut, special.gammaincinv(nu, _MIXTURE_TAIL) / rate)
     high = special.gammainccinv(nu, _MIXTURE_TAIL) / rate
     if low >= high:

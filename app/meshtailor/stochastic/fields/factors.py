@@ -38,7 +38,7 @@ class LogDeviation(Field):
         return self.square.derivative(axis) / (Constant(2.0) * self + _TINY)
 
 
-class _Exponential(Field):
+class Exponential(Field):
     def __init__(self, exponent: Field) -> None:
         self.exponent = exponent
 
@@ -76,7 +76,7 @@ class LognormalFactors:
 
     def __getitem__(self, index: int) -> Field:
         sigma = self._deviation
-        return _Exponential(sigma * (self._g[index] - Constant(0.5) * sigma * self._variance))
+        return Exponential(sigma * (self._g[index] - Constant(0.5) * sigma * self._variance))
 
     def at(self, sites: Sites) -> Floats:
         if (exponent := self._shared.tables.at(sites, self.normals)) is None:

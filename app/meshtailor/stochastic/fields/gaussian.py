@@ -6,10 +6,12 @@ import numpy as np
 from scipy import fft
 
 from meshtailor.fields import Floats
-from meshtailor.stochastic.fields.covariance import split
+from meshtailor.stochastic.fields.correlation import SEPARABLE, correlation
+from meshtailor.stochastic.fields.covariance import needs_waves, split
 from meshtailor.stochastic.fields.grid import MappedGrid
-from meshtailor.stochastic.fields.modes import Family, FourierModes, by_weight
+from meshtailor.stochastic.fields.modes import Family, by_weight
 from meshtailor.stochastic.fields.spline import Axis, SplineGrid
+from meshtailor.stochastic.fields.waves import FourierModes
 
 MAX_MODES = 2**20
 _FIRST_LISTING = 4096
@@ -18,14 +20,31 @@ _FEWEST_INTERVALS = 48
 _ROUNDING_STEPS = 128
 #: Moves the points where rounding jumps away from the round numbers that geometries are made of.
 _ROUNDING_OFFSET = 0.1372
+#: A box so many times longer than wide, across which the correlation falls by no more, is a line.
+_SLENDER, _FALL_ACROSS = 5000, 1e-3
 
 
 class Expansion:
-    """The modes of a covariance on a box around `bounds`, listed as far as they are asked for."""
+    """The modes of a covariance on a box around `bounds`, listed as far as they are asked for.
 
-    def __init__(self, bounds: Floats, covariance: str, lengths: Floats, smoothness: float | None) -> None:
-        self.lengths = lengths
-        self.corner, self.widths = _rounded_box(bounds / lengths)
+    The box has the coordinates `frame` @ x / `units`, in correlation lengths. No frame is the identity.
+    """
+
+    def __init__(
+        self, bounds: Floats, covariance: str, lengths: Floats, smoothness: float | None, directions: Floats
+    ) -> None:
+        self.frame: Floats | None = None
+        self.units = lengths
+        if not np.array_equal(directions, np.eye(len(lengths))):
+            self.frame, self.units = directions / lengths[:, None], np.ones(2)
+            if covariance not in SEPARABLE:
+                self.frame = _aligned(self.frame, bounds[1] - bounds[0])
+            bounds = mapped_bounds(self.frame, bounds)
+        self.corner, self.widths = _rounded_box(bounds / self.units)
+        if _is_a_line(covariance, smoothness, self.widths):
+            along = [self.widths.argmax()]
+            self.frame = (np.eye(2) if self.frame is None else self.frame)[along]
+            self.corner, self.widths, self.units = self.corner[along], self.widths[along], self.units[along]
         self._parts = split(covariance, smoothness, self.widths)
         self.periods = self.widths + self._parts.reach
         self._list(_FIRST_LISTING)
@@ -34,12 +53,17 @@ class Expansion:
         parts = self._parts
         self.families: list[Family] = [parts.eigenmodes] if parts.eigenmodes else []
         if parts.spectrum:
-            self.families.append(FourierModes(parts.spectrum, self.periods, count))
+            self.families.append(
+                FourierModes(parts.spectrum, self.periods, count, parts.ripple, parts.by_length)
+            )
         weights = np.concatenate([family.weights for family in self.families])
         owners = np.repeat(np.arange(len(self.families)), [len(family.weights) for family in self.families])
-        order = by_weight(weights)[: count if parts.spectrum else MAX_MODES]
+        order = np.arange(len(weights)) if parts.by_length else by_weight(weights)
+        order = order[: count if parts.spectrum else MAX_MODES]
         self._complete = not parts.spectrum or len(order) < count or count >= MAX_MODES
-        self._weights, self.owners = np.minimum.accumulate(weights[order]), owners[order]
+        self._weights, self.owners = weights[order], owners[order]
+        if not parts.by_length:
+            self._weights = np.minimum.accumulate(self._weights)
 
     def weights(self, count: int) -> Floats:
         """The weights of the leading modes; fewer than `count` if no more exist."""
@@ -66,7 +90,8 @@ class GaussianField:
         limits = [expansion.widths / _FEWEST_INTERVALS, *(family.steps(len(at)) for family, at in used)]
         axes = list(map(_axis, expansion.widths, expansion.periods, np.min(limits, axis=0)))
         self.grid = MappedGrid(
-            SplineGrid(expansion.corner * expansion.lengths, expansion.lengths * [a.step for a in axes])
+            SplineGrid(expansion.corner * expansion.units, expansion.units * [a.step for a in axes]),
+            expansion.frame,
         )
         self._terms = [(family.tabulate(len(columns), axes), columns) for family, columns in used]
         self._axes = axes
@@ -90,6 +115,27 @@ class GaussianField:
         for other in others:
             total += other
         return total
+
+
+def mapped_bounds(frame: Floats, bounds: Floats) -> Floats:
+    """The lower and upper corner of the box around `frame` @ x, for x within the bounds."""
+    centre, half = frame @ bounds.mean(axis=0), np.abs(frame) @ (bounds[1] - bounds[0]) / 2
+    return np.array([centre - half, centre + half])
+
+
+def _aligned(frame: Floats, sides: Floats) -> Floats:
+    """The frame turned so that the longer side of the domain lies along an axis, for the smallest box."""
+    spans = np.linalg.norm(frame, axis=0)
+    longer = np.argmax(spans * sides * [1 + _ROUNDING_OFFSET, 1])
+    cos, sin = frame[:, longer] / spans[longer]
+    return np.array([[cos, sin], [-sin, cos]]) @ frame
+
+
+def _is_a_line(covariance: str, smoothness: float | None, widths: Floats) -> bool:
+    """Whether the field is all but constant across the box. Waves in the plane would be wasted on it."""
+    if not needs_waves(covariance, widths) or widths.max() < _SLENDER * widths.min():
+        return False
+    return bool(correlation(covariance, smoothness, widths.min(keepdims=True)) >= 1 - _FALL_ACROSS)
 
 
 def _axis(width: float, period: float, longest_step: float) -> Axis:

@@ -1,16 +1,22 @@
 """Lognormal random fields on any domain in one or two dimensions."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from meshtailor.errors import InputError
 from meshtailor.fields import ONE, Constant, Field, Floats, scalar_part
+from meshtailor.meshing.mapping import format_point
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.solution import Factors
+from meshtailor.stochastic.fields.correlation import correlation
 from meshtailor.stochastic.fields.factors import Log1p, LogDeviation, LognormalFactors, Multiplier
+from meshtailor.stochastic.fields.kriging import ConditionedFactors, Kriging, Measurements
+from meshtailor.stochastic.fields.samples import row_products
 from meshtailor.stochastic.fields.series import SeriesField, cell_measures
 
 type Center = Literal["mean", "geometric"]
@@ -20,6 +26,7 @@ class LognormalField(SeriesField):
     """The random material a = material(x)·m(x), where m is lognormal and its `center` is 1.
 
     `variance` is that of a, or of log a if it is `logarithmic`. A tensor counts as half its trace.
+    These describe the field before it is conditioned on what was `measured`, which lies within `bounds`.
     """
 
     def __init__(
@@ -32,26 +39,69 @@ class LognormalField(SeriesField):
         smoothness: float | None = None,
         modes: int | None = None,
         truncation: float | None = None,
+        angle: float = 0.0,
         *,
         logarithmic: bool = False,
         center: Center = "mean",
+        measured: Measurements | None = None,
     ) -> None:
-        super().__init__(bounds, covariance, length, smoothness, modes, truncation)
-        self._center = center
-        self.deviation = LogDeviation(variance if logarithmic else _log_variance(material, variance, center))
+        super().__init__(bounds, covariance, length, smoothness, modes, truncation, angle)
+        self._logarithmic, self._center, self._measured = logarithmic, center, measured
+        frame = self.directions / self.lengths[:, None]
+        self._covariance = lambda offsets: correlation(
+            covariance, smoothness, np.tensordot(frame, offsets, 1)
+        )
+        self._shortest = min(self.lengths.min(), np.ptp(np.reshape(bounds, (2, -1)), axis=0).max())
+        self._kriging: Kriging | None = None
+        self._describe(material, variance)
+        if self._kriging:
+            self._kriging.check(self._data, self._sigma)
+
+    def about(self, material: Field, variance: Field) -> Self:
+        """The field with the same modes, for another material and variance."""
+        self._gaussian  # noqa: B018  (made now, so that the copies share it)
+        other = copy(self)
+        vars(other).pop("_multiplier", None)
+        other._describe(material, variance)
+        return other
 
     def log_variance(self, mesh: Mesh) -> float:
         corners = mesh.points[mesh.cells]
         sigma = self.deviation(corners.mean(axis=1).T, mesh.regions)
         return float(np.average(sigma**2, weights=cell_measures(corners)))
 
+    def _describe(self, material: Field, variance: Field) -> None:
+        square = variance if self._logarithmic else _log_variance(material, variance, self._center)
+        self.deviation = LogDeviation(square)
+        if not (measured := self._measured):
+            return
+        x, regions = measured.sites.x, measured.sites.regions
+        sigma = self.deviation(x, regions)
+        if not sigma.all():
+            raise InputError(
+                f"random.measured: the field has no variance at {format_point(x[:, sigma.argmin()])}"
+            )
+        if not self._kriging or (measured.error and not np.array_equal(sigma, self._sigma)):
+            self._kriging = Kriging(x, measured.error / sigma, self._covariance, self._shortest)
+        self._sigma: Floats = sigma
+        self._data = self._standardised(measured.values / scalar_part(material)(x, regions))
+
+    def _standardised(self, multipliers: Floats) -> Floats:
+        """g at the measured points, from m."""
+        return np.log(multipliers) / self._sigma + (self._center == "mean") * self._sigma / 2
+
     def _factors(self, xi: Floats) -> Factors:
-        return LognormalFactors(self, self._multiplier, xi)
+        prior, kriging = LognormalFactors(self, self._multiplier, xi), self._kriging
+        if not (kriging and self._measured):
+            return prior
+        drawn = self._standardised(prior.at(self._measured.sites))
+        weights = kriging.inverse @ self._data - row_products(drawn, kriging.gain.T)
+        return ConditionedFactors(prior, self.deviation, kriging, weights)
 
     @cached_property
     def _multiplier(self) -> Multiplier:
         variance = self._gaussian.variance
-        if self._center == "geometric" or self._keep == "log-mean":
+        if self._center == "geometric" or self._keep == "log-mean" or self._measured:
             variance = np.full_like(variance, self._center == "mean")
         return Multiplier(self._gaussian, self.deviation, variance)
 

@@ -9,16 +9,15 @@ from functools import reduce
 from typing import Protocol
 
 import numpy as np
-from scipy import fft, linalg, special
+from scipy import linalg, special
 
 from meshtailor.fields import Floats, Ints
-from meshtailor.stochastic.fields.spline import Axis, gain
+from meshtailor.stochastic.fields.spline import Axis
 
 #: Modes lighter than this are rounding noise.
 NEGLIGIBLE_WEIGHT = 1e-13
 #: Spline intervals to a half wave of the fastest mode in use.
 _INTERVALS_PER_EIGENMODE = 4
-_INTERVALS_PER_WAVE = 2
 
 type Kernel = Callable[[Floats], Floats]
 
@@ -145,65 +144,3 @@ class MixtureModes:
         return Tabulated(
             lambda xi: _contract(tables, (xi[:, None] @ amplitudes).reshape(-1, *sizes)), np.asarray(variance)
         )
-
-
-class FourierModes:
-    """A cosine and a sine for each wave vector of a periodic box, summed by FFT.
-
-    Their covariance is the periodic sum of the one whose Fourier transform is `spectrum`, a function
-    of one array of wavenumbers an axis that falls along every axis. The heaviest `count` are listed.
-    """
-
-    def __init__(self, spectrum: Callable[..., Floats], periods: Floats, count: int) -> None:
-        self.periods = periods
-        reach = (count / periods.prod()) ** (1 / len(periods)) / 2
-        while True:
-            highest = np.ceil(reach * periods).astype(int)
-            waves = _half_space(highest)
-            density = spectrum(*(2 * np.pi * waves / periods[:, None])) / periods.prod()
-            order = by_weight(density)
-            rim = density[(np.abs(waves) == highest[:, None]).any(axis=0)].max()
-            if rim <= NEGLIGIBLE_WEIGHT or 2 * np.count_nonzero(density > rim * (1 + 1e-6)) > count:
-                break
-            reach *= 1.25
-        # The constant wave comes first, and has no sine.
-        order = np.repeat(order, 2)[1 : count + 1]
-        self.weights, self._waves = density[order], waves[:, order]
-
-    def steps(self, count: int) -> Floats:
-        highest = np.abs(self._waves[:, :count]).max(axis=1) + 1
-        return self.periods / (2 * highest * _INTERVALS_PER_WAVE)
-
-    def tabulate(self, count: int, axes: Sequence[Axis]) -> Tabulated:
-        """Each axis must have a whole number of intervals to the period."""
-        waves, weights = self._waves[:, :count], self.weights[:count]
-        lengths = np.rint(self.periods / [axis.step for axis in axes]).astype(int)
-        amplitudes = np.sqrt(np.where(waves.any(axis=0), 2, 1) * weights)
-        amplitudes /= gain(2 * np.pi * waves / lengths[:, None]).prod(axis=0)
-        amplitudes[waves[-1] > 0] /= 2  # a real transform adds the conjugates of these
-        shape = (*lengths[:-1], waves[-1].max() + 1)
-        is_sine = (np.arange(count) % 2 == 0) & waves.any(axis=0)
-        slots = 2 * np.ravel_multi_index(tuple(waves), shape, mode="wrap") + is_sine
-        windows = [(np.arange(axis.size) - 2) % n for axis, n in zip(axes, lengths, strict=True)]
-
-        def synthesise(xi: Floats) -> Floats:
-            parts = np.zeros((len(xi), 2 * np.prod(shape)))
-            for row, normals in zip(parts, xi, strict=True):
-                row[slots] = amplitudes * normals
-            spectra = parts.view(complex).reshape(-1, *shape)
-            if len(axes) == 2:
-                spectra = fft.ifft(spectra, axis=1, norm="forward", overwrite_x=True).take(windows[0], axis=1)
-            return fft.irfft(spectra, lengths[-1], norm="forward").take(windows[-1], axis=-1)
-
-        variance = np.full([axis.size for axis in axes], weights.sum())
-        if count % 2 == 0:  # the last cosine is without its sine
-            turns = [n * axis.nodes / p for n, axis, p in zip(waves[:, -1], axes, self.periods, strict=True)]
-            variance += weights[-1] * np.cos(4 * np.pi * reduce(np.add.outer, turns))
-        return Tabulated(synthesise, variance)
-
-
-def _half_space(highest: Ints) -> Ints:
-    """One of each pair ±k of integer vectors up to `highest`, in lexical order: (dim, waves)."""
-    ranges = [np.arange(-n, n + 1) for n in highest[:-1]] + [np.arange(highest[-1] + 1)]
-    waves = np.array(np.meshgrid(*ranges, indexing="ij")).reshape(len(highest), -1)
-    return waves[:, (waves[-1] > 0) | (waves[0] >= 0)]

@@ -8,21 +8,22 @@ from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from meshtailor.errors import InputError, warn
 from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.solution import Factors
+from meshtailor.stochastic.fields.correlation import COVARIANCES
 from meshtailor.stochastic.fields.gaussian import MAX_MODES, Expansion, GaussianField
 
 type Keep = Literal["mean", "log-mean"]
 
-COVARIANCES = ("gaussian", "exponential", "matern", "triangular")
 #: The default truncation meets each share of lost variance, as far as its number of modes allows.
 _DEFAULT_TRUNCATION = ((1e-6, 512), (1e-3, 2**13), (0.02, 2**14), (0.05, 2**18))
 _LARGE_LOSS = 0.05
 _REFUSED_LOSS = 0.5
-#: The domain's sides, in correlation lengths.
+#: The domain's sides, in correlation lengths. A longer length is cut to this.
 _WIDTH_RANGE = (1e-12, 1e5)
 _SMOOTHNESS_RANGE = (0.05, 1000.0)
 #: Fewer nodes than this to a correlation length do not resolve a sample.
@@ -35,8 +36,8 @@ class SeriesField(ABC):
     """A multiplier m of the material, made from a Gaussian field of mean 0 and variance 1.
 
     `bounds` holds the lower and the upper corner of the domain. The series ends after `modes` terms, or
-    once it loses no more than the share `truncation` of the variance, whichever comes first. Nothing
-    here communicates or depends on a mesh.
+    once it loses no more than the share `truncation` of the variance, whichever comes first. `angle` is
+    that of the first length, in degrees from x. Nothing here communicates or depends on a mesh.
     """
 
     def __init__(
@@ -47,14 +48,15 @@ class SeriesField(ABC):
         smoothness: float | None = None,
         modes: int | None = None,
         truncation: float | None = None,
+        angle: float = 0.0,
     ) -> None:
         box = np.asarray(bounds, dtype=float).reshape(2, -1)
         _check_covariance(covariance, smoothness)
         #: Row i is the unit vector along which the correlation length is `lengths[i]`.
-        self.directions = np.eye(box.shape[1])
-        self.lengths = _checked_lengths(length, box[1] - box[0])
+        self.directions = directions_of(angle, box.shape[1])
+        self.lengths = checked_lengths(length, box, self.directions)
         self._keep: Keep = "mean"
-        self._expansion = Expansion(box, covariance, self.lengths, smoothness)
+        self._expansion = Expansion(box, covariance, self.lengths, smoothness, self.directions)
         #: The share of the Gaussian field's variance that each mode carries.
         self.weights = self._expansion.weights(self._count(modes, truncation))
         self._report_loss(chosen=modes is not None, accepted=truncation)
@@ -152,16 +154,22 @@ def _check_covariance(covariance: str, smoothness: float | None) -> None:
         raise InputError(f'covariance = "matern" needs a random.smoothness between {low:g} and {high:g}')
 
 
-def _checked_lengths(length: float | Sequence[float], sides: Floats) -> Floats:
-    lengths = np.asarray(length, dtype=float).ravel()
+def directions_of(angle: float, dim: int) -> Floats:
+    """Row i is the unit vector along which the i-th length is measured."""
+    cos, sin = special.cosdg(angle % 180), special.sindg(angle % 180)
+    return np.array([[cos, sin], [-sin, cos]]) if dim == 2 else np.eye(1)
+
+
+def checked_lengths(length: float | Sequence[float], box: Floats, directions: Floats) -> Floats:
+    """One for each direction."""
+    lengths, sides = np.asarray(length, dtype=float).ravel(), box[1] - box[0]
     if len(lengths) not in (1, len(sides)) or not (np.isfinite(lengths) & (lengths > 0)).all():
         raise InputError(f"random.length must be a positive number, or one for each axis, not {length}")
     if not (sides > 0).all():
         raise InputError("the bounds of a random field must be a lower and an upper corner")
-    widths, (low, high) = sides / lengths, _WIDTH_RANGE
-    if widths.max() > high or widths.min() < low:
+    spans, (low, high) = np.abs(directions) @ sides, _WIDTH_RANGE
+    if (spans / lengths).max() > high:
         raise InputError(
-            f"random.length = {length} is too {'short' if widths.max() > high else 'long'}: each side of the "
-            f"domain must measure between {low:g} and {high:g} correlation lengths"
+            f"random.length = {length} is too short: the domain spans over {high:g} correlation lengths"
         )
-    return np.broadcast_to(lengths, sides.shape).copy()
+    return np.minimum(lengths, spans / low)

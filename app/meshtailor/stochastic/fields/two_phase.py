@@ -32,8 +32,9 @@ class TwoPhaseField(SeriesField):
         smoothness: float | None = None,
         modes: int | None = None,
         truncation: float | None = None,
+        angle: float = 0.0,
     ) -> None:
-        super().__init__(bounds, covariance, length, smoothness, modes, truncation)
+        super().__init__(bounds, covariance, length, smoothness, modes, truncation, angle)
         self.contrast, self.fraction = contrast, fraction
 
     def log_variance(self, mesh: Mesh) -> float:

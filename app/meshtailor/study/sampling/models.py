@@ -19,8 +19,8 @@ from meshtailor.stochastic.fields.inputs import RandomInputs
 from meshtailor.stochastic.fields.series import Keep, SeriesField
 from meshtailor.stochastic.streams import Model
 from meshtailor.stochastic.team import Team
+from meshtailor.study.random_field import check_variance, random_field
 from meshtailor.study.sampling.discretisation import Discretisation
-from meshtailor.study.sampling.inputs import check_variance, random_field
 from meshtailor.study.setup import Setup
 
 #: The most normal numbers in a batch.
@@ -52,7 +52,7 @@ def random_inputs(setup: Setup) -> RandomInputs:
     random, sampling = setup.case.random, setup.case.sampling
     assert random and sampling
     with warnings.catch_warnings():
-        if sampling.tolerance:  # the pilot measures what is lost
+        if sampling.has_tolerance:  # the pilot measures what is lost
             warnings.simplefilter("ignore", MeshtailorWarning)
         field = random_field(random, setup.mesh, setup.material, setup.variance)
     check_variance(random, field, setup.mesh)
@@ -67,7 +67,7 @@ class Models:
         assert sampling
         self.team = team
         #: With a tolerance the aim is the whole series, which a field that keeps E[log a] stands in for best.
-        self.keep: Keep = "log-mean" if sampling.tolerance else "mean"
+        self.keep: Keep = "log-mean" if sampling.has_tolerance else "mean"
         with collectively(team.comm):
             self.inputs = random_inputs(setup)
         assert self.inputs.field
