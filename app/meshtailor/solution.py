@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from meshtailor.fields import Field, Floats, Ints
 from meshtailor.meshing.mesh import Mesh
@@ -98,7 +98,14 @@ class Sites:
 
 
 class Factors(Protocol):
-    """A batch of random samples, each a positive multiplier of the mean material, with mean 1."""
+    """A batch of random samples. Each is a positive multiplier of the given material."""
+
+    @property
+    def normals(self) -> Floats:
+        """The normal numbers (batch, modes) that they were made from."""
+
+    @property
+    def field(self) -> "FactorSource": ...
 
     def __len__(self) -> int: ...
 
@@ -112,6 +119,40 @@ class Factors(Protocol):
 
     def at_moved(self, x: Floats, regions: Ints) -> Floats:
         """Values at each sample's own points (batch, dim, n): (batch, n)."""
+
+
+class FactorSource(Protocol):
+    """A random field."""
+
+    @property
+    def modes(self) -> int: ...
+
+    def factors(self, xi: Floats) -> Factors: ...
+
+
+class Levels(Protocol):
+    """A smooth function for each sample of a batch."""
+
+    def __getitem__(self, index: int) -> Field: ...
+
+    def at(self, sites: Sites) -> Floats:
+        """Values at fixed points: (batch, n)."""
+
+    def values(self, x: Floats) -> Floats:
+        """Values at points (batch or 1, dim, n): (batch, n)."""
+
+
+class TwoPhases(Protocol):
+    """Factors that are `contrast` where `level_set` is positive, and 1 elsewhere. Its variance is about 1."""
+
+    contrast: float
+
+    @property
+    def level_set(self) -> Levels: ...
+
+
+def phases_of(factors: Factors) -> TwoPhases | None:
+    return cast(TwoPhases, factors) if hasattr(factors, "level_set") else None
 
 
 class Mover(Protocol):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from meshtailor.errors import InputError
 from meshtailor.problem import Exact, Output
 from meshtailor.solution import OutputError
 
@@ -54,3 +55,11 @@ class Motion:
     max_stretch: float | None = None
     #: Gradient steps of `optimize`.
     steps: int | None = None
+
+
+def check_two_phase(motion: Motion) -> None:
+    if motion.indicator != "auto":
+        raise InputError(
+            f'adapt.indicator = "{motion.indicator}" needs a smooth material; leave it out, and the '
+            "nodes move onto the interfaces of a two-phase one"
+        )

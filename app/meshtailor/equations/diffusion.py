@@ -2,10 +2,11 @@
 
 from functools import partial
 
-from ufl import dot, grad, max_value
+from ufl import Identity, as_vector, dot, grad, max_value, outer
 
 from meshtailor.equations.balance import check_net_loads, floating_parts
 from meshtailor.fem.equation import NORMAL, Data, EdgeTerm, Equation, Unknown
+from meshtailor.fem.lowering import Expr
 from meshtailor.fields import Constant
 from meshtailor.problem import Diffusion
 
@@ -13,7 +14,7 @@ U = Unknown("u")
 _NO_VECTOR = Constant([0.0, 0.0])
 
 
-def diffusion(problem: Diffusion) -> Equation:
+def diffusion(problem: Diffusion, laminated: bool = False) -> Equation:
     (u, v), data = U.symbols, Data()
     a = data.symbol("conductivity", problem.conductivity, power=1)
     b = data.symbol("velocity", problem.velocity or _NO_VECTOR)
@@ -30,6 +31,8 @@ def diffusion(problem: Diffusion) -> Equation:
         ambient = data.symbol(f"ambient {i}", robin.ambient)
         edges.append(EdgeTerm(robin.labels - held, form=h * u * v, load=h * ambient * v))
 
+    if laminated:
+        a = _laminate(a, data.symbol("layers", Constant([1.0, 0.0, 0.0])))
     conduction = dot(a * grad(u), grad(v))
     return Equation(
         unknowns=(U,),
@@ -41,6 +44,15 @@ def diffusion(problem: Diffusion) -> Equation:
         dirichlet=problem.dirichlet,
         degree=problem.degree,
         solver=problem.solver,
+        laminated=partial(diffusion, problem, laminated=True),
         parts=partial(floating_parts, problem=problem),
         check_net_loads=partial(check_net_loads, problem) if problem.has_velocity else None,
     )
+
+
+def _laminate(a: Expr, layers: Expr) -> Expr:
+    """Of layers that are multiples of one material, with the arithmetic mean a, and the harmonic (1 − γ)a."""
+    n, gamma = as_vector([layers[0], layers[1]]), layers[2]
+    if not a.ufl_shape:
+        return a * (Identity(2) - gamma * outer(n, n))
+    return a - gamma / dot(n, a * n) * outer(a * n, a.T * n)

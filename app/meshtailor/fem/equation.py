@@ -153,6 +153,11 @@ class Equation:
 
     #: A sample's factor at `Positions`, for the data that have a `power`.
     factor: Callable[[Any], Floats] | None = None
+    #: Makes the same equation for cells that are layered. Its datum "layers" holds the normal of the layers,
+    #: and the share of the material that they lose across it.
+    laminated: "Callable[[], Equation] | None" = None
+    #: A sample's values of that datum at `Positions`.
+    layers: Callable[[Any], Floats] | None = None
     _lowered: dict[int, tuple[Expr, Lowered]] = field(default_factory=dict)
 
     def scaled(self, factor: Callable[[Any], Floats]) -> Self:

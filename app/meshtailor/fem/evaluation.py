@@ -62,6 +62,8 @@ class Evaluator:
     def _read(self, name: str) -> Floats:
         if name not in self.equation.data:
             return getattr(self.at, name)
+        if name == "layers" and self.equation.layers:
+            return self.equation.layers(self.at)
         datum, at = self.equation.data[name], self.at
         is_scaled = datum.power and self.equation.factor is not None
         source = (

@@ -140,10 +140,10 @@ class IntervalMover:
             nodes = remeshed(nodes, counts, self.fixed, keep_count=True)
             if len(nodes) < len(best):  # floating point has merged two nodes
                 break
-            nodes = self._within(nodes, longest)
+            nodes = self.within(nodes, longest)
         return best
 
-    def _within(self, nodes: Floats, longest: Floats) -> Floats:
+    def within(self, nodes: Floats, longest: Floats) -> Floats:
         """The motion, scaled back until no cell is too long."""
         start = self.mesh.nodes
         growth = np.max((np.diff(nodes) - np.diff(start)) / np.maximum(longest - np.diff(start), 1e-300))

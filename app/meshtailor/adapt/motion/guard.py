@@ -5,7 +5,7 @@ from numba import njit
 
 from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.fields import Bools, Floats, Ints
-from meshtailor.meshing.mapping import curved_cells, curved_copies, smallest_jacobians
+from meshtailor.meshing.mapping import cross, curved_cells, curved_copies, curved_rows, smallest_jacobians
 from meshtailor.meshing.mesh import TriangleMesh
 
 #: Limits on a cell's deformation gradient F: on det F, and on |F|²/(2 det F), which is 1 for a similarity
@@ -27,6 +27,7 @@ class Guard:
         self._cells = np.ascontiguousarray(mesh.cells, dtype=np.uint32)
         self._inverses = inverse_maps(mesh)
         self._curved = curved_cells(mesh)
+        self._beside = np.flatnonzero(np.isin(mesh.cells, mesh.edges[curved_rows(mesh)]).any(axis=1))
         self._fullness = self._curved_fullness(np.zeros((1, sliding.size)), mesh.points[None])
 
     def allows(self, q: Floats) -> Bools:
@@ -39,6 +40,19 @@ class Guard:
             fullness = self._curved_fullness(q[allowed], points[allowed])
             allowed[allowed] = (fullness >= _CURVED_SHARE * self._fullness).all(axis=1)
         return allowed
+
+    def folded(self, q: Floats) -> tuple[Ints, Ints]:
+        """The pairs of a motion and a cell at a curve that it flattens or nearly folds."""
+        mesh = self.sliding.mesh
+        if not len(self._curved):
+            return self._curved, self._curved
+        points = self.sliding.points(q)
+        a, b, c = np.moveaxis(points[:, mesh.cells[self._beside]], 2, 0)
+        bad = cross(b - a, c - a) < SMALLEST_AREA * mesh.areas[self._beside]
+        is_thin = self._curved_fullness(q, points) < _CURVED_SHARE * self._fullness
+        bad[:, np.searchsorted(self._beside, self._curved)] |= is_thin
+        motions, places = np.nonzero(bad)
+        return motions, self._beside[places]
 
     def scale_back(self, q: Floats) -> tuple[Floats, Floats]:
         """Each motion at the largest scale that is allowed, and those scales (batch,)."""

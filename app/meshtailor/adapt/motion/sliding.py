@@ -38,6 +38,8 @@ class Sliding:
         #: Small displacements (x and y of each vertex in turn) for each unknown.
         self.basis = sparse.csr_array((entries, (rows, unknowns)), shape=(mesh.points.size, self.size))
         self._owners = np.r_[np.repeat(free, 2), vertices]
+        #: For each vertex, its number of unknowns.
+        self.freedom = np.bincount(self._owners, minlength=len(mesh.points))
         # Each coordinate follows at most one unknown, so gathers do the work of products with the basis.
         self._unknown, self._share = np.zeros(mesh.points.size, dtype=np.intp), np.zeros(mesh.points.size)
         self._unknown[rows], self._share[rows] = unknowns, entries
@@ -70,11 +72,15 @@ class Sliding:
             parameters[:, part.ends] = part.parameters(q)[..., None]
         return parameters.reshape(len(q), -1, 2)
 
+    def along(self, vectors: Floats) -> Floats:
+        """The parts (batch, size) of vectors at the vertices that lie along the unknowns."""
+        gathered, first = vectors.reshape(len(vectors), -1).take(self._rows, axis=1), self._first_slider
+        sliding = gathered[:, first:] * self._share[self._rows[first:]]
+        return np.hstack([gathered[:, :first], sliding[:, 0::2] + sliding[:, 1::2]])
+
     def gradient(self, q: Floats, by_point: Floats) -> Floats:
         """The gradient in q of a function whose gradient in the positions is `by_point`."""
-        gathered, first = by_point.reshape(len(q), -1).take(self._rows, axis=1), self._first_slider
-        sliding = gathered[:, first:] * self._share[self._rows[first:]]
-        gradient = np.hstack([gathered[:, :first], sliding[:, 0::2] + sliding[:, 1::2]])
+        gradient = self.along(by_point)
         for part in self._on_curves:
             along = np.vecdot(by_point[:, part.vertices], part.curve(part.parameters(q), 1))
             gradient[:, part.columns] = along / part.speeds

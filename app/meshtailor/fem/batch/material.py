@@ -1,18 +1,23 @@
 """The equation of a batch of samples, and of each of them alone."""
 
+from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from meshtailor.errors import SolveError
 from meshtailor.fem.equation import Equation
-from meshtailor.fem.points import Positions
+from meshtailor.fem.points import Points, Positions
 from meshtailor.fields import Field, Floats
 from meshtailor.solution import Factors
 
+if TYPE_CHECKING:
+    from meshtailor.fem.batch.mixtures import Mixtures
+
 
 class SampledMaterial:
-    """Scales the mean `equation` by the `factors`."""
+    """Scales the mean `equation` by smooth `factors`, which are read at each point."""
 
     def __init__(self, equation: Equation, factors: Factors) -> None:
         self._equation, self._factors = equation, factors
@@ -25,6 +30,41 @@ class SampledMaterial:
 
     def alone(self, index: int) -> Equation:
         return self._equation.scaled(partial(_checked, self._factors[index]))
+
+
+class MixedMaterial:
+    """The same for two phases, with one material in each cell of the whole mesh.
+
+    A cell that holds both is a laminate along the interface, if the equation is a `laminated` one.
+    Otherwise it takes their geometric mean, which lies between the bounds of Reuss and Voigt.
+    """
+
+    def __init__(self, equation: Equation, mixtures: "Mixtures", contrast: float) -> None:
+        self._equation, (is_above, places, shares, normals) = equation, mixtures
+        self._factors, self._layers = np.where(is_above, contrast, 1.0), None
+        if "layers" not in equation.data:
+            self._factors[places] = contrast**shares
+            return
+        self._factors[places] = arithmetic = 1 - shares + shares * contrast
+        self._layers = np.zeros((3, *is_above.shape))
+        self._layers[0] = 1
+        self._layers[:, *places] = [*normals, 1 - 1 / (arithmetic * (1 - shares + shares / contrast))]
+
+    def __len__(self) -> int:
+        return len(self._factors)
+
+    def together(self) -> Equation:
+        return self.alone(slice(None))
+
+    def alone(self, index: int | slice) -> Equation:
+        equation = self._equation.scaled(partial(_by_cell, self._factors[index]))
+        if self._layers is None:
+            return equation
+        return replace(equation, layers=partial(_by_cell, self._layers[:, index]))
+
+
+def _by_cell(values: Floats, at: Points) -> Floats:
+    return values.take(at.space.global_cells[at.cells], axis=-1)[..., None]
 
 
 def _checked(factor: Field, at: Positions) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from meshtailor.errors import InputError, SolveError
 from meshtailor.fem.basis import mode_values
-from meshtailor.fem.batch.material import SampledMaterial
+from meshtailor.fem.batch.material import MixedMaterial, SampledMaterial
 from meshtailor.fem.batch.probes import NodalValues, Probes
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.functionals import functional_of
@@ -20,10 +20,11 @@ from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.problem import Output
-from meshtailor.solution import Factors, Mover, SampleBatch
+from meshtailor.solution import Factors, Mover, SampleBatch, phases_of
 from meshtailor.stopwatch import compiling
 
 if TYPE_CHECKING:
+    from meshtailor.fem.batch.mixtures import CellShares
     from meshtailor.fem.batch.system import BatchedSystem
     from meshtailor.fem.batch.tracking import Tracker
 
@@ -94,7 +95,7 @@ class TriangleSamples:
     def solve(self, factors: Factors, fields: bool) -> SampleBatch:
         motion, lost = self._move(factors)
         failures = dict.fromkeys(np.flatnonzero(lost).tolist(), "the mesh could not be moved")
-        material = SampledMaterial(self.equation, factors)
+        material = self._material(factors, motion)
         if self._batched is None:
             passed = np.zeros(len(factors), dtype=bool)
             outputs = np.empty((len(factors), len(self._outputs)))
@@ -136,8 +137,18 @@ class TriangleSamples:
             points[lost], parameters[lost] = self.mesh.points, self.mesh.edge_parameters
         return (points, parameters), lost
 
+    def _material(self, factors: Factors, motion: Moved | None) -> SampledMaterial | MixedMaterial:
+        if (phases := phases_of(factors)) is None:
+            return SampledMaterial(self.equation, factors)
+        mixtures = self._shares(phases.level_set, motion[0] if motion else None)
+        return MixedMaterial(self._laminated, mixtures, phases.contrast)
+
     def _solve_batch(
-        self, system: "BatchedSystem", material: SampledMaterial, motion: Moved | None, fields: bool
+        self,
+        system: "BatchedSystem",
+        material: SampledMaterial | MixedMaterial,
+        motion: Moved | None,
+        fields: bool,
     ) -> tuple[Floats, Floats, Bools]:
         """What `_solve_alone` gives, for all samples, and whether each passed its checks."""
         moved = self._geometry.moved(*motion) if motion else None
@@ -195,6 +206,16 @@ class TriangleSamples:
             assert quantity
             columns.append(quantity(lambda leaf, at=column: values[leaf.component, :, at])[0,])  # type: ignore[misc]
         return np.column_stack(columns)
+
+    @cached_property
+    def _laminated(self) -> Equation:
+        return self.equation.laminated() if self.equation.laminated else self.equation
+
+    @cached_property
+    def _shares(self) -> "CellShares":
+        with compiling():
+            from meshtailor.fem.batch.mixtures import CellShares
+        return CellShares(self.mesh)
 
     @cached_property
     def _geometry(self) -> Isoparametric:

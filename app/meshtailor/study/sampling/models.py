@@ -14,11 +14,12 @@ from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import IntervalMesh, Mesh
 from meshtailor.parallel import collectively
 from meshtailor.problem import Diffusion
-from meshtailor.solution import SampleBatch, SampleSolver
+from meshtailor.solution import Mover, SampleBatch, SampleSolver
 from meshtailor.stochastic.fields.inputs import RandomInputs
 from meshtailor.stochastic.fields.series import Keep, SeriesField
 from meshtailor.stochastic.streams import Model
 from meshtailor.stochastic.team import Team
+from meshtailor.stopwatch import compiling
 from meshtailor.study.random_field import check_variance, random_field
 from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.setup import Setup
@@ -130,7 +131,7 @@ class Models:
 
     def _solver(self, discretisation: Discretisation) -> SampleSolver:
         mesh, problem, outputs = discretisation.mesh, discretisation.problem, discretisation.outputs
-        adaptivity, comm, mover = discretisation.adaptivity, self.team.group, None
+        adaptivity, comm = discretisation.adaptivity, self.team.group
         if isinstance(mesh, IntervalMesh):
             from meshtailor.adapt.interval.samples import IntervalSamples
 
@@ -140,7 +141,12 @@ class Models:
             from meshtailor.study.sampling.adaptive import AdaptiveSamples
 
             return AdaptiveSamples(mesh, problem, outputs, adaptivity, comm)
-        if adaptivity:
+        mover: Mover | None = None
+        if adaptivity and self.inputs.is_two_phase:
+            with compiling():
+                from meshtailor.adapt.motion.phases import PhaseMover
+            mover = self._movers[discretisation.name] = PhaseMover(mesh, problem, adaptivity)
+        elif adaptivity:
             from meshtailor.adapt.motion.samples import SampleMover
 
             mover = self._movers[discretisation.name] = SampleMover(mesh, problem, adaptivity, comm)

@@ -1,0 +1,135 @@
+"""The compiled stages of moving vertices onto the zeros of a level set: which ones, and how far."""
+
+import numpy as np
+from numba import njit
+
+from meshtailor.fields import Floats, Ints
+
+#: A move that flattens a cell is shortened by this factor at a time, and given up after so many.
+_SHORTENING, _MOST_SHORTENINGS = 0.9, 12
+#: The squared length of an edge in the measure of its vertex's cells, where six equal ones meet.
+_EDGE = 1 / 3
+#: A fitted plane is trusted if it misses a crossing by less than this share of the vertex's level.
+#: Its step may then be lengthened by this factor.
+_MISFIT, _LONGEST = 0.3, 2.0
+#: The cosine by which a step may point away from an edge that it is to clear.
+_BACKWARD = 0.2
+_OPTIONS = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@njit(inline="always")
+def _guess(
+    v: int, levels: Floats, points: Floats, starts: Ints, neighbours: Ints, metrics: Floats, steps: Floats
+) -> float:
+    """Set a vertex's step to the interface, and return its squared length in the measure of its cells."""
+    x, y, nearest, dx, dy, longest = 0.0, 0.0, np.inf, 0.0, 0.0, 0.0
+    xx, xy, yy, level = metrics[v, 0], metrics[v, 1], metrics[v, 2], levels[v]
+    for k in range(starts[v], starts[v + 1]):
+        other = neighbours[k, 0]
+        ex, ey, rise = points[other, 0] - points[v, 0], points[other, 1] - points[v, 1], levels[other] - level
+        x, y = x + ex * rise, y + ey * rise
+        if neighbours[k, 1] and (levels[other] > 0) != (level > 0):
+            share = -level / rise
+            size = share**2 * (xx * ex * ex + 2 * xy * ex * ey + yy * ey * ey if xx else _EDGE)
+            if size < nearest:
+                nearest, dx, dy, longest = size, share * ex, share * ey, 1 / max(share, 1e-9)
+    # The nearest zero of the plane that fits the neighbours, if that also knows the crossing on the edge.
+    slope = xx * x * x + 2 * xy * x * y + yy * y * y
+    misfit = level + x * (xx * dx + xy * dy) + y * (xy * dx + yy * dy)
+    if abs(misfit) < _MISFIT * abs(level):
+        nearest, dx, dy, longest = level**2 / slope, -level * x / slope, -level * y / slope, _LONGEST
+    steps[v, 0], steps[v, 1], steps[v, 2] = dx, dy, longest
+    return nearest
+
+
+@njit(inline="always")
+def _clears(v: int, other: int, points: Floats, metrics: Floats, steps: Floats) -> bool:
+    """Whether v's step leaves a cut edge whole. In a thin layer it may go to the opposite interface."""
+    ex, ey = points[other, 0] - points[v, 0], points[other, 1] - points[v, 1]
+    xx, xy, yy = (metrics[v, 0], metrics[v, 1], metrics[v, 2]) if metrics[v, 0] else (1.0, 0.0, 1.0)
+    dx, dy = steps[v, 0], steps[v, 1]
+    along = dx * (xx * ex + xy * ey) + dy * (xy * ex + yy * ey)
+    sizes = (xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy) * (
+        xx * ex * ex + 2 * xy * ex * ey + yy * ey * ey
+    )
+    return bool(steps[v, 2] > 0 and along >= -_BACKWARD * np.sqrt(sizes))
+
+
+@njit("i8(f8[::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1], f8[:, ::1], i8[::1], f8[:, ::1])", **_OPTIONS)
+def choose(
+    levels: Floats,
+    points: Floats,
+    edges: Ints,
+    starts: Ints,
+    neighbours: Ints,
+    metrics: Floats,
+    chosen: Ints,
+    steps: Floats,
+) -> int:
+    """List vertices that leave no edge cut once they are on the interface, and return their number.
+
+    The vertex v has the `neighbours` from starts[v], each with 1 if v may move along that edge. `metrics`
+    hold xx, xy and yy of (Σeeᵀ)⁻¹ over the edges e of a free vertex, and zeros for the others. `steps` get
+    a guess (dx, dy) for each, and the largest multiple of it that may hold the zero.
+    """
+    reach, named, count = np.full(len(points), -1.0), np.zeros(len(points), np.bool_), 0
+    for edge in range(len(edges)):
+        a, b = np.uint64(edges[edge, 0]), np.uint64(edges[edge, 1])
+        if (levels[a] > 0) == (levels[b] > 0):
+            continue
+        best, least = -1, np.inf
+        for end in range(2):
+            v = edges[edge, end]
+            if reach[v] < 0:
+                reach[v] = _guess(v, levels, points, starts, neighbours, metrics, steps)
+            if reach[v] < least and _clears(v, edges[edge, 1 - end], points, metrics, steps):
+                best, least = v, reach[v]
+        if best >= 0 and not named[best]:
+            named[best], chosen[count] = True, best
+            count += 1
+    # Farthest first, drop each vertex whose cut edges are all cleared by their other ends.
+    for v in chosen[:count][np.argsort(-reach[chosen[:count]])]:
+        named[v] = False
+        for k in range(starts[v], starts[v + 1]):
+            other = neighbours[k, 0]
+            if (levels[other] > 0) != (levels[v] > 0) and _clears(v, other, points, metrics, steps):
+                named[v] |= not (named[other] and _clears(other, v, points, metrics, steps))
+    kept = 0
+    for i in range(count):
+        chosen[kept] = chosen[i]
+        kept += named[chosen[i]]
+    return kept
+
+
+@njit("void(f8[:, ::1], f8[:, ::1], i8[::1], i8[:, ::1], i8[::1], i8[::1], f8[:, ::1])", **_OPTIONS)
+def settle(
+    steps: Floats, points: Floats, chosen: Ints, cells: Ints, starts: Ints, around: Ints, limits: Floats
+) -> None:
+    """Shorten `steps` (vertices, 2) until twice the area of each cell is within its `limits`.
+
+    The vertex v lies in the cells `around` from starts[v]. Of a bad cell, the vertex that does it most harm
+    gives way.
+    """
+    shortened, settled = np.zeros(len(points), np.int64), False
+    while not settled:
+        settled = True
+        for v in chosen:
+            for k in range(starts[v], starts[v + 1]):
+                cell = around[k]
+                worst, most, area = -1, -np.inf, 0.0
+                for turn in range(3):
+                    a, b, c = cells[cell, turn], cells[cell, (turn + 1) % 3], cells[cell, (turn + 2) % 3]
+                    bx, by = points[b, 0] + steps[b, 0], points[b, 1] + steps[b, 1]
+                    ex, ey = points[c, 0] + steps[c, 0] - bx, points[c, 1] + steps[c, 1] - by
+                    if not turn:
+                        area = ex * (points[a, 1] + steps[a, 1] - by) - ey * (points[a, 0] + steps[a, 0] - bx)
+                        if limits[cell, 0] <= area <= limits[cell, 1]:
+                            break
+                    harm = (ex * steps[a, 1] - ey * steps[a, 0]) * (1 if area > limits[cell, 1] else -1)
+                    if harm > most and (steps[a, 0] or steps[a, 1]):
+                        worst, most = a, harm
+                if worst >= 0:
+                    shortened[worst] += 1
+                    keep = _SHORTENING if shortened[worst] <= _MOST_SHORTENINGS else 0.0
+                    steps[worst, 0], steps[worst, 1] = keep * steps[worst, 0], keep * steps[worst, 1]
+                    settled = False
