@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from meshtailor.errors import SolveError
 from meshtailor.solution import SampleBatch
-from meshtailor.stochastic.pilot import Stage
+from meshtailor.stochastic.bias import Stage
 from meshtailor.stochastic.store import Records, SampleStore
 from meshtailor.stochastic.team import Team
 
@@ -45,6 +45,7 @@ class ToyHierarchy:
     """Rungs whose bias falls by `ratio` for four times the cost. Those above `last` are excluded."""
 
     max_dofs, max_modes, first_modes, modes_are_fixed = 10**8, 10**6, 8, False
+    parameters, obstacle, variant_gain = 0, None, 0.5
 
     def __init__(self, weights, ratio=0.25, last=99, **options):
         self.weights, self.ratio, self.last, self.options = weights, ratio, last, options
@@ -60,7 +61,10 @@ class ToyHierarchy:
             self.weights[:modes], bias=0.1 * self.ratio**index, cost=1e-5 * 4**index, **self.options
         )
 
-    def moved(self, index, modes):
+    def unresolved(self, index):
+        return 0.0
+
+    def variant(self, index, modes):
         return None
 
     def coarse_levels(self, modes):

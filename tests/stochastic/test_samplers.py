@@ -6,11 +6,11 @@ from scipy.special import ndtri
 
 from meshtailor.errors import InputError, SolveError
 from meshtailor.stochastic.collocation import Collocation
+from meshtailor.stochastic.distribution import PROBABILITIES
 from meshtailor.stochastic.multilevel import Levels
 from meshtailor.stochastic.pilot import Pilot
 from meshtailor.stochastic.points import RandomPoints, SobolPoints
 from meshtailor.stochastic.sparse_grid import SparseGrid
-from meshtailor.stochastic.statistics import PROBABILITIES
 from meshtailor.stochastic.target import ErrorTarget
 from support_sampling import Lognormal, ToyHierarchy, falling, store
 
@@ -96,7 +96,7 @@ def test_a_sparse_grid_integrates_and_interpolates_polynomials():
     grid = SparseGrid(np.array([0.1, 0.05, 0.02]), 10_000, level=2)
     values, xi = polynomial(grid.normals(np.arange(len(grid)), 3)), RandomPoints(0).normals(np.arange(9), 3)
     assert grid.weights @ values == pytest.approx([4, 1])
-    assert grid.interpolate(values, xi) == pytest.approx(polynomial(xi))
+    assert grid.interpolants(values, xi)[0] == pytest.approx(polynomial(xi))
     assert len(np.unique(grid.normals(np.arange(len(grid)), 3), axis=0)) == len(grid)
 
 

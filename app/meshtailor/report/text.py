@@ -43,7 +43,24 @@ def _numbers(summary: Mapping[str, Any]) -> Iterator[str]:
             for key, form in parts
             if entry.get(key) is not None
         ]
-        yield f"{name}: {', '.join(known) or 'no sample succeeded'}"
+        ending = " on this mesh, but it has no finite value" if name in summary.get("unbounded", ()) else ""
+        yield f"{name}: {', '.join(known) or 'no sample succeeded'}{ending or _total(entry)}"
+        for side in ("above", "below"):
+            if found := entry.get(side):
+                chance = f"probability {found['probability']:.4g}"
+                if found["standard_error"] is not None:
+                    chance += f", standard error {found['standard_error']:.2g}"
+                yield f"{name} {side} {found['threshold']:g}: {chance}{ending or _total(found)}"
+
+
+def _total(entry: Mapping[str, Any]) -> str:
+    error = entry.get("error", {})
+    if error.get("total") is None:
+        return ""
+    share = (
+        "" if error["relative"] is None or error["relative"] >= 1 else f" ({100 * error['relative']:.2g} %)"
+    )
+    return f"; total error {error['total']:.2g}{share}"
 
 
 def _counted(count: int, noun: str) -> str:

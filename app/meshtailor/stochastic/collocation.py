@@ -1,5 +1,6 @@
 """Stochastic collocation on a sparse grid in the leading modes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -7,11 +8,15 @@ import numpy as np
 
 from meshtailor.errors import InputError, SolveError
 from meshtailor.fields import Floats, Ints
-from meshtailor.stochastic.points import PointSequence, SobolPoints
+from meshtailor.stochastic.distribution import Distribution
+from meshtailor.stochastic.level_outputs import LevelOutputs, keeps_its_sign
+from meshtailor.stochastic.limits import Limit, with_shifts
+from meshtailor.stochastic.points import PointSequence
 from meshtailor.stochastic.sparse_grid import INTERPOLATED, SparseGrid, can_leave
-from meshtailor.stochastic.statistics import Distribution, Estimate, LevelTerm, SamplerResult
+from meshtailor.stochastic.statistics import Estimate, LevelTerm, SamplerResult
 from meshtailor.stochastic.store import Request, SampleStore
 from meshtailor.stochastic.streams import Model, Stream
+from meshtailor.stochastic.surrogate import Surrogate
 from meshtailor.stochastic.tail import tail_effect, tail_requests
 from meshtailor.stochastic.target import ErrorTarget, error_ratio, too_many
 
@@ -20,13 +25,12 @@ MAX_POINTS = 200_000
 FIRST_POINTS, GROWTH = 60, 3
 #: Points at which the modes left out are measured, with three solves each.
 PROBES = 12
-#: Values of the interpolant behind the quantiles.
-SURROGATE_SAMPLES = 4096
 #: The error is taken to fall at best as the number of points to this power, in judging what is out of reach.
 BEST_RATE = 3.0
 #: A mean's relative error for each unit of expected size that a grid leaves out, as found in diffusion, and
 #: the most that it may leave out. They only choose the sampler: the error of a grid is then measured.
 SENSITIVITY, MOST_LEFT = 0.1, 0.003
+TOO_ROUGH = "the polynomial of a sparse grid is not accurate enough; use sampling.method = 'qmc'"
 
 
 def suffices(variances: Floats, tolerance: float, points: float) -> bool:
@@ -37,7 +41,15 @@ def suffices(variances: Floats, tolerance: float, points: float) -> bool:
 class Collocation:
     """A sampler. `variances` is the variance that each of the model's modes gives to the log-material."""
 
-    def __init__(self, model: Model, variances: Floats, probes: PointSequence, store: SampleStore) -> None:
+    def __init__(
+        self,
+        model: Model,
+        variances: Floats,
+        probes: PointSequence,
+        store: SampleStore,
+        limits: Sequence[Limit] = (),
+    ) -> None:
+        self.limits = limits
         self.model, self.variances, self.probes, self.store = model, variances, probes, store
 
     def grid(self, most: int | None, level: int | None = None) -> SparseGrid:
@@ -63,21 +75,27 @@ class Collocation:
         return self._term(grid).requests() + (probes if grid.modes < self.model.modes else [])
 
     def sample(self, grid: SparseGrid) -> SamplerResult:
-        return self._result(grid, self.store.reduced(self._requests(grid), partial(_estimate, grid)))
+        return self._result(
+            grid, self.store.reduced(self._requests(grid), partial(_estimate, grid, self.limits))
+        )
 
-    def sample_to(self, target: ErrorTarget, bias: Floats, judged: Ints) -> SamplerResult:
+    def sample_to(self, target: ErrorTarget, bias: Floats, judged: Ints, least: int = 0) -> SamplerResult:
         """Enlarge the grid until the `judged` outputs meet the target, or it is seen to be out of reach.
 
         Each grid is solved afresh, since the weights of the fields change and no solution is kept.
         """
         most = min(target.most_samples, MAX_POINTS)
-        points = min(FIRST_POINTS, most)
+        points = max(min(FIRST_POINTS, most), least)
         while True:
             grid = self.grid(points)
             has_idle = len(grid) < self.store.team.groups
             later = self._requests(self.grid(min(GROWTH * points, most))) if has_idle else []
-            now = self.store.reduced(self._requests(grid), partial(_estimate, grid), later)
-            over = error_ratio(now.standard_error, target.budget(now, bias))[judged].max(initial=0)
+            now = self.store.reduced(self._requests(grid), partial(_estimate, grid, self.limits), later)
+            each = error_ratio(now.standard_error, target.budget(now, bias))[judged]
+            if len(grid.indices) >= INTERPOLATED and (each[judged < now.outputs] <= 1).all():
+                # More points would not change the polynomial, from which the probabilities come.
+                return replace(self._result(grid, now), limit=TOO_ROUGH if (each > 1).any() else None)
+            over = each.max(initial=0)
             too_biased = target.bias_is_too_large(now, bias, judged)
             reachable = points * over ** (1 / BEST_RATE) <= most and not too_biased
             cap = most if reachable else min(most, target.fallback_samples(self.model.cost * GROWTH))
@@ -87,15 +105,15 @@ class Collocation:
 
     def _result(self, grid: SparseGrid, estimate: Estimate) -> SamplerResult:
         def distribution(outputs: list[Floats]) -> Distribution:
-            used = max(min(grid.modes, INTERPOLATED), 1)
-            xi = SobolPoints(0, replicates=1).normals(np.arange(SURROGATE_SAMPLES), used)
-            return Distribution.of(grid.interpolate(outputs[0], xi))
+            values, *probed = outputs
+            return Surrogate(grid, values).distribution(tail_effect(probed)[1] if probed else 0 * values[0])
 
-        term = self._term(grid)
-        return SamplerResult([term], estimate, self.store.reduced(term.requests(), distribution))
+        return SamplerResult(
+            [self._term(grid)], estimate, self.store.reduced(self._requests(grid), distribution)
+        )
 
 
-def _estimate(grid: SparseGrid, outputs: list[Floats]) -> Estimate:
+def _estimate(grid: SparseGrid, limits: Sequence[Limit], outputs: list[Floats]) -> Estimate:
     values, *probed = outputs
     if len(failed := np.flatnonzero(np.isnan(values[:, 0]))):
         raise SolveError(
@@ -106,4 +124,20 @@ def _estimate(grid: SparseGrid, outputs: list[Floats]) -> Estimate:
     if probed:
         difference, more = tail_effect(probed)
         variance, error = variance + more, error + difference.size()
-    return Estimate(mean, variance, error, np.full(len(mean), np.inf), error[None] ** 2)
+    one_signed = keeps_its_sign([LevelOutputs(values)])
+    means = Estimate(mean, variance, error, np.full(len(mean), np.inf), error[None] ** 2, one_signed)
+    if not limits:
+        return means
+    counted, own = Surrogate(grid, values).probabilities(limits)
+    if probed:
+        own += counted.effect(tail_effect(with_shifts(probed, limits, probed[0]))[0].size())[len(mean) :]
+    error = np.r_[error, np.hypot(counted.standard_error[len(mean) :], own)]
+    return Estimate(
+        np.r_[mean, counted.mean[len(mean) :]],
+        np.r_[variance, counted.variance[len(mean) :]],
+        error,
+        np.full(len(error), np.inf),
+        error[None] ** 2,
+        np.r_[one_signed, counted.one_signed[len(mean) :]],
+        counted.passages,
+    )

@@ -5,21 +5,17 @@ of a difference share their field, and the levels are independent of each other.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import combinations, pairwise
 
 import numpy as np
 
 from meshtailor.fields import Floats, Ints
+from meshtailor.stochastic.distribution import Distribution
+from meshtailor.stochastic.level_outputs import LevelOutputs
+from meshtailor.stochastic.limits import Limit, Passage
 from meshtailor.stochastic.points import EqualWeightPoints
-from meshtailor.stochastic.statistics import (
-    Distribution,
-    Estimate,
-    LevelOutputs,
-    LevelTerm,
-    SamplerResult,
-    estimate,
-    finest_values,
-)
+from meshtailor.stochastic.statistics import Estimate, LevelTerm, SamplerResult, estimate
 from meshtailor.stochastic.store import Request, SampleStore
 from meshtailor.stochastic.streams import Model, Stream
 from meshtailor.stochastic.target import ErrorTarget, error_ratio, too_many
@@ -39,9 +35,13 @@ class Levels:
     """A sampler over models from coarse to fine. `points(l)` gives level l a family of its own."""
 
     def __init__(
-        self, models: Sequence[Model], points: Callable[[int], EqualWeightPoints], store: SampleStore
+        self,
+        models: Sequence[Model],
+        points: Callable[[int], EqualWeightPoints],
+        store: SampleStore,
+        limits: Sequence[Limit] = (),
     ) -> None:
-        self.store, self.models = store, models
+        self.store, self.models, self.limits = store, models, limits
         self.points = [points(level) for level in range(len(models))]
         self.costs = _level_costs(models)
 
@@ -86,15 +86,17 @@ class Levels:
         counts[0] = max(FIRST_COUNT, counts[0])
         counts = np.maximum(np.minimum(counts, max(target.most_samples // len(counts), 2)), least)
         while True:
-            now = self._estimate(counts)
+            now = self._estimate(counts, with_tails=True)
             shares = error_ratio(now.shares, target.budget(now, bias) ** 2)
-            shares = np.nan_to_num(shares[:, judged], nan=GROWTH)
+            shares = np.nan_to_num(shares[:, judged], nan=GROWTH, posinf=1e100)
             wanted, reached = self._grown(counts, shares, target.most_samples)
             if not reached or target.bias_is_too_large(now, bias, judged):
                 effort = target.fallback_samples(float(wanted @ self.costs / wanted.sum()))
                 wanted = self._grown(counts, shares, effort)[0]
             if (wanted == counts).all():
-                return self.result(counts, None if reached else too_many(target.most_samples))
+                return self.result(
+                    counts, None if reached else too_many(target.most_samples), with_tails=True
+                )
             counts = np.minimum(wanted, GROWTH * counts)
 
     def _grown(self, counts: Ints, shares: Floats, most: int, aim: float = 1) -> tuple[Ints, bool]:
@@ -121,15 +123,17 @@ class Levels:
         pairs = [(outputs[0], None), *zip(outputs[1::2], outputs[2::2], strict=True)]
         return [LevelOutputs(fine, coarse, self.points[0].replicates) for fine, coarse in pairs]
 
-    def _estimate(self, counts: Ints) -> Estimate:
-        return self.store.reduced(self._requests(counts), lambda outputs: estimate(self._by_level(outputs)))
+    def _estimate(self, counts: Ints, with_tails: bool = False) -> Estimate:
+        return self.store.reduced(
+            self._requests(counts), lambda outputs: estimate(self._by_level(outputs), self.limits, with_tails)
+        )
 
-    def result(self, counts: Counts, limit: str | None = None) -> SamplerResult:
+    def result(self, counts: Counts, limit: str | None = None, with_tails: bool = False) -> SamplerResult:
         """The result of so many samples on each level."""
 
         def reduce(outputs: list[Floats]) -> tuple[Estimate, Distribution]:
             levels = self._by_level(outputs)
-            return estimate(levels), Distribution.of(finest_values(levels))
+            return estimate(levels, self.limits, with_tails), Distribution.of(levels)
 
         return SamplerResult(self._terms(counts), *self.store.reduced(self._requests(counts), reduce), limit)
 
@@ -138,13 +142,34 @@ def _level_costs(models: Sequence[Model]) -> Floats:
     return np.array([models[0].cost, *(coarse.cost + fine.cost for coarse, fine in pairwise(models))])
 
 
-def expected_work(models: Sequence[Model], outputs: Sequence[Floats], budget: Floats, rate: float) -> float:
+@dataclass(frozen=True)
+class Budget:
+    """The standard errors to work for: of the outputs' means, and then of these limits' probabilities."""
+
+    errors: Floats
+    passages: Sequence[Passage] = ()
+
+    def needs(self, values: Floats, is_difference: bool) -> float:
+        """The independent samples that a level with these values (n, columns) would take if it were alone."""
+        means, chances = np.split(self.errors, [len(self.errors) - len(self.passages)])
+        found = error_ratio(values[:, : len(means)].var(axis=0, ddof=1), means**2).tolist()
+        for passage, error in zip(self.passages, chances, strict=True):
+            # Two levels' indicators differ where the change carries a sample across the limit.
+            changes, chance = np.abs(values[:, passage.limit.output]), passage.probability
+            variance = (
+                np.mean([passage.effect(d) for d in changes]) if is_difference else chance * (1 - chance)
+            )
+            found.append(max(variance / error**2, 1 / error) if error else np.inf)
+        return max(found)
+
+
+def expected_work(models: Sequence[Model], outputs: Sequence[Floats], budget: Budget, rate: float) -> float:
     """Modelled seconds to bring the standard errors within `budget`, from outputs at common points.
 
     A level's variance is taken as V/n up to n = FIRST_DIFFERENCES, and to fall as n^−rate after that.
     """
     changes = [outputs[0], *(fine - coarse for coarse, fine in pairwise(outputs))]
-    needs = np.array([error_ratio(c.var(axis=0, ddof=1), budget**2).max(initial=0) for c in changes])
+    needs = np.array([budget.needs(change, level > 0) for level, change in enumerate(changes)])
     needs, costs = np.minimum(needs / FIRST_DIFFERENCES, 1e100) + 1e-100, _level_costs(models)
     shape = (needs / costs) ** (1 / (1 + rate))  # the optimum, by a Lagrange multiplier
     counts = shape * (needs / shape**rate).sum() ** (1 / rate)
@@ -152,7 +177,7 @@ def expected_work(models: Sequence[Model], outputs: Sequence[Floats], budget: Fl
 
 
 def cheapest_levels(
-    top: Trial, below: Sequence[Trial], budget: Floats, rate: float, levels: range
+    top: Trial, below: Sequence[Trial], budget: Budget, rate: float, levels: range
 ) -> tuple[float, list[Model]]:
     """The least expected work, and its models: the `top`, after any `below` that make up `levels`."""
     cheaper = sorted((pair for pair in below if pair[0].cost < top[0].cost), key=lambda pair: pair[0].cost)

@@ -8,17 +8,20 @@ judged by its estimated error; scripts/benchmarks/error_coverage.py checks that 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
 from meshtailor.errors import SolveError
 from meshtailor.fields import Bools, Floats
-from meshtailor.stochastic.multilevel import Trial, cheapest_levels
+from meshtailor.stochastic.bias import FASTEST, Stage, biases
+from meshtailor.stochastic.level_outputs import LevelOutputs, keeps_its_sign
+from meshtailor.stochastic.limits import Limit, with_shifts
+from meshtailor.stochastic.multilevel import Budget, Trial, cheapest_levels
 from meshtailor.stochastic.points import PointSequence
-from meshtailor.stochastic.statistics import Estimate, LevelOutputs, estimate
+from meshtailor.stochastic.statistics import Estimate, estimate
 from meshtailor.stochastic.store import Request, SampleStore
 from meshtailor.stochastic.streams import Model, Stream
 from meshtailor.stochastic.tail import MeanDifference, tail_effect, tail_requests
@@ -29,11 +32,10 @@ FEWEST_POINTS, MOST_POINTS = 8, 128
 #: Shares of the allowed error that truncation may take, and discretisation. With the first they leave 76 %
 #: of it to sampling, or 47 % where the alternative is to refine the user's mesh.
 TRUNCATION_SHARE, BIAS_SHARE, GIVEN_MESH_SHARE = 0.2, 0.45, 0.68
-#: Bounds on the ratio of successive differences. The lower, which is h² for a halved mesh, holds once two
-#: ratios have been measured. The upper keeps the geometric series finite.
-FASTEST, SLOWEST = 0.25, 0.95
-#: Moving the nodes leaves at least this share of the bias; docs/benchmarks/r-adaptivity.md finds about 0.6.
-MOTION_GAIN = 0.5
+#: The share that the bias may take if that keeps the samples of an earlier release in use.
+INHERITED_SHARE = 0.85
+#: A limit's probability is first judged from so many samples, or those of these modelled seconds.
+EXPLORED, EXPLORING_SECONDS = 512, 3.0
 #: Modelled seconds a sample from which the pilot gives up on a target that it projects to miss.
 COSTLY = 0.005
 #: A third stage, which shows whether the first two converge at all, is always solved up to these unknowns.
@@ -42,35 +44,36 @@ SMALL_DOFS = 6000
 DOFS_PER_MODE, FEWEST_MODES = 4, 32
 
 
-@dataclass(frozen=True)
-class Stage:
-    """How a discretisation follows from the one before."""
-
-    #: Differences are only compared between steps of one kind.
-    step: str
-    #: The share of the error that such steps are taken to leave, until that is measured.
-    contraction: float
-    dofs: int
-    #: Whether it lies on the mesh that the user gave.
-    given: bool = False
-    #: Why it may be used only to measure the others.
-    excluded: str | None = None
-
-
 class Hierarchy(Protocol):
     """The discretisations and truncations among which the pilot chooses."""
 
     max_dofs: int
     max_modes: int
-    first_modes: int
     modes_are_fixed: bool
+    #: The leading normal numbers that are no modes of a field, and are never left out.
+    parameters: int
+    #: A stage's `variant` has at least this share of its bias.
+    variant_gain: float
+
+    @property
+    def first_modes(self) -> int: ...
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why no stage within the limits can resolve the material, if none can."""
 
     def stage(self, index: int) -> Stage: ...
 
     def model(self, index: int, modes: int) -> Model: ...
 
-    def moved(self, index: int, modes: int) -> Model | None:
-        """That stage with a moved mesh for each sample, where that is the pilot's to choose."""
+    def unresolved(self, index: int) -> float:
+        """The relative error that a stage may have, since the material varies within its cells.
+
+        Stages that are all too coarse agree on the arithmetic mean, so no difference between them shows it.
+        """
+
+    def variant(self, index: int, modes: int) -> Model | None:
+        """That stage moved if it is at rest, or the reverse, where that is the pilot's to choose."""
 
     def coarse_levels(self, modes: int) -> list[Model]:
         """Models too coarse to be the answer, which can serve as lower levels."""
@@ -83,37 +86,54 @@ class Hierarchy(Protocol):
 
 @dataclass(frozen=True)
 class SamplingPlan:
-    """Models from coarse to fine, and the estimated bias of the last, by output."""
+    """Models from coarse to fine, and the estimated bias of the last, by output and then by limit."""
 
     models: list[Model]
     discretisation: Floats
     truncation: Floats
     #: Outputs that vanish as the mesh is refined, so that no relative error can be met.
     vanishing: Bools
+    #: Those that have no finite value.
+    unbounded: Bools
     #: What keeps the bias from being smaller, if anything does.
     limit: str | None
     #: The modelled seconds that sampling is expected to take.
     work: float
+    #: The means to which the biases belong, for outputs that keep their sign; NaN for the others.
+    means: Floats
+    #: The least error that is allowed, relative to the size of its output.
+    tolerance: float
+
+    def scaled_to(self, known: Estimate) -> Self:
+        """With each bias in proportion to the mean, which a few points misjudge far more than their ratio."""
+        factors = _factors(self.means, known)
+        return replace(
+            self,
+            discretisation=factors * self.discretisation,
+            truncation=factors * self.truncation,
+            means=factors * self.means,
+        )
 
     @property
     def bias(self) -> Floats:
         return self.discretisation + self.truncation
 
 
-def biases(outputs: Sequence[Floats], stages: Sequence[Stage], sigmas: float = 1) -> Floats:
-    """Each stage's bias (stages, outputs): its gap to the last, and a geometric series for the last's own."""
-    steps = [MeanDifference.of(outputs[at] - outputs[at - 1]).size(sigmas) for at in range(1, len(outputs))]
-    kinds = [stage.step for stage in stages]
-    alike = [at for at in (-1, -2) if len(steps) > -at and kinds[at] == kinds[at - 1] == kinds[-1]]
-    ratios = [error_ratio(steps[at], steps[at - 1]) for at in alike]
-    least = FASTEST if len(ratios) == 2 and stages[-1].step != "degree" else stages[-1].contraction
-    ratio = np.clip(np.max([np.zeros_like(steps[-1]), *ratios], axis=0), least, SLOWEST)
-    rest = steps[-1] * ratio / (1 - ratio)
-    return np.array([MeanDifference.of(outputs[-1] - values).size(sigmas) + rest for values in outputs])
+def _means(values: Floats) -> Floats:
+    return np.where(keeps_its_sign([LevelOutputs(values)]), np.nanmean(values, axis=0), np.nan)
+
+
+def _factors(means: Floats, known: Estimate) -> Floats:
+    factors = known.mean / means
+    return np.where(known.one_signed & (factors > 0), factors, 1)
 
 
 class Pilot:
-    """`rate` is that of the sampler's points, and `levels` holds the numbers of levels that it can use."""
+    """`rate` is that of the sampler's points, and `levels` holds the numbers of levels that it can use.
+
+    Outputs at the positions `unbounded` have no finite value, and so no say. `inherited` are the levels
+    on which an earlier release has sampled, which are kept if they can be.
+    """
 
     def __init__(
         self,
@@ -123,10 +143,21 @@ class Pilot:
         store: SampleStore,
         rate: float,
         levels: range,
+        limits: Sequence[Limit] = (),
+        unbounded: Sequence[int] = (),
+        inherited: Sequence[Model] = (),
     ) -> None:
+        self.limits, self.inherited = limits, list(inherited)
+        self._outputs = hierarchy.model(0, hierarchy.first_modes).outputs
+        #: The output behind each column.
+        self._sources = np.array([*range(self._outputs), *(limit.output for limit in limits)])
+        self._is_unbounded = np.isin(self._sources, unbounded)
         self.hierarchy, self.target, self.points, self.store = hierarchy, target, points, store
         self.rate, self.levels = rate, levels
-        self.count, self.modes = FEWEST_POINTS, hierarchy.first_modes
+        self.count, self.modes = FEWEST_POINTS, inherited[-1].modes if inherited else hierarchy.first_modes
+        #: The finest stage's outputs, and the statistics that the last choice was made for.
+        self._finest = np.empty((0, self._outputs))
+        self._known: Estimate
         is_small = hierarchy.stage(1).dofs <= SMALL_DOFS / 2 and hierarchy.stage(2).dofs <= SMALL_DOFS
         self.depth = 3 if is_small else 2
         #: Why the target cannot be met, once that is known.
@@ -147,7 +178,40 @@ class Pilot:
                 limit = limit or obstacle
                 break
         work, models, chosen = self._cheapest(outputs, bias, usable, truncation, allowed)
-        return SamplingPlan(models, chosen, truncation, np.isinf(allowed), limit or self._unreachable, work)
+        if self.inherited:
+            models, chosen = self._with_inherited(models, chosen, outputs[-1], bias[-1], truncation, allowed)
+        sizes, count = np.nanmean(np.abs(outputs[-1]), axis=0), self._outputs
+        is_mean = np.arange(len(allowed)) < count
+        vanishing = np.isinf(allowed) & is_mean & ~self._is_unbounded
+        tolerance = float(error_ratio(allowed, sizes)[:count].min())
+        means = _means(self._solve(models[-1:])[0])
+        return SamplingPlan(
+            models,
+            chosen,
+            truncation,
+            vanishing,
+            self._is_unbounded,
+            limit or self._unreachable,
+            work,
+            means,
+            tolerance,
+        )
+
+    def _with_inherited(
+        self,
+        models: list[Model],
+        left: Floats,
+        finest: Floats,
+        rest: Floats,
+        truncation: Floats,
+        allowed: Floats,
+    ) -> tuple[list[Model], Floats]:
+        """The inherited levels and their bias if that will do; else those under the finest of `models`."""
+        top = self.inherited[-1]
+        own = MeanDifference.of(finest - self._solve([top])[0]).size() + rest
+        if top.name == models[-1].name or error_ratio(own + truncation, allowed).max() <= INHERITED_SHARE:
+            return self.inherited, left if top.name == models[-1].name else own
+        return ([*self.inherited, models[-1]] if self.levels[-1] > 1 else models), left
 
     def _more_modes(self, over: float) -> str | None:
         """Keep more modes, for a truncation error `over` times its share, or else say why not."""
@@ -173,13 +237,19 @@ class Pilot:
         return self._unreachable is not None and self._is_costly()
 
     def _solve(self, models: Sequence[Model], later: Sequence[Request] = ()) -> list[Floats]:
+        return self._with_shifts(self._draw(models, later))
+
+    def _draw(self, models: Sequence[Model], later: Sequence[Request] = ()) -> list[Floats]:
         return self.store.draw([(Stream(model, self.points), self.count) for model in models], later)
+
+    def _with_shifts(self, outputs: Sequence[Floats]) -> list[Floats]:
+        return with_shifts(outputs, self.limits, self._finest)
 
     def _ahead(self, models: Sequence[Model]) -> list[Request]:
         """What may be asked for next, to fill idle ranks: each stage's truncation, and then more points."""
         if self.store.team.groups <= self.count:
             return []
-        bands = [self._band(at) for at in range(len(models))]
+        bands = [self._band(at) for at in range(len(models)) if self.hierarchy.lost(self.modes)]
         probes = [
             r for model, start, _ in bands for r in tail_requests(model, self.points, FEWEST_POINTS, start)
         ]
@@ -191,30 +261,60 @@ class Pilot:
         while True:
             stages = [self.hierarchy.stage(at) for at in range(self.depth)]
             models = [self.hierarchy.model(at, self.modes) for at in range(self.depth)]
-            outputs = self._solve(models, self._ahead(models))
-            bias = biases(outputs, stages)
-            allowed = self._allowed(outputs, bias[-1], known)
+            self._finest = self._draw(models, self._ahead(models))[-1]
+            outputs = self._solve(models)
+            hidden = self._hidden()
+            bias = biases(outputs, stages, hidden)
+            self._known = known or self._explore(models)
+            allowed = self._allowed(outputs, bias[-1])
             if self._usable(bias, allowed):
                 return outputs, bias, allowed, None
-            if self.count < self._most_points and self._usable(biases(outputs, stages, sigmas=-0.5), allowed):
+            if self.count < self._most_points and self._usable(
+                biases(outputs, stages, hidden, -0.5), allowed
+            ):
                 self.count *= 2
             elif limit := self._obstacle(stages, bias, allowed):
                 return outputs, bias, allowed, limit
             else:
                 self.depth += 1
 
-    def _allowed(self, outputs: Sequence[Floats], bias: Floats, known: Estimate | None) -> Floats:
-        """The error to work for: infinite for a vanishing output, and no less than sampling can reach."""
-        now = known or estimate([LevelOutputs(outputs[-1])])
-        allowed = self.target.allowed(now, bias)
+    def _hidden(self) -> Floats:
+        """(stages, columns). Cells that miss the material miss the spread too, which goes as the root."""
+        shares = np.array([[self.hierarchy.unresolved(at)] for at in range(self.depth)])
+        spreads = np.maximum(shares, np.sqrt(shares)).repeat(len(self.limits), axis=1)
+        sizes = np.nanmean(np.abs(self._finest), axis=0)[self._sources]
+        return sizes * np.hstack([shares.repeat(self._outputs, axis=1), spreads])
+
+    def _explore(self, models: Sequence[Model]) -> Estimate:
+        """First statistics. The finest stage's few points say too little of a probability."""
+        values = self._finest
+        if any(limit.tolerance for limit in self.limits):
+            resolved = (model for at, model in enumerate(models) if not self.hierarchy.unresolved(at))
+            model = next(resolved, models[-1])
+            count = int(np.clip(EXPLORING_SECONDS / model.cost, self.count, EXPLORED))
+            (values,) = self.store.draw([(Stream(model, self.points), count)])
+        return estimate([LevelOutputs(values)], self.limits)
+
+    def _allowed(self, outputs: Sequence[Floats], bias: Floats) -> Floats:
+        """The bias to work for: infinite for a vanishing output, and no less than sampling can reach."""
+        now, factors = self._known, _factors(_means(outputs[-1]), self._known)
+        allowed = self.target.allowed(now, factors * bias)
+        # A probability that is smaller than the samples so far can tell is left to a later plan.
+        least = [passage.limit.tolerance or 0 for passage in now.passages] * now.standard_error[now.outputs :]
+        allowed[now.outputs :] = np.maximum(allowed[now.outputs :], least)
+        allowed[self._is_unbounded] = np.inf
         reach = now.deviation * self.target.most_samples ** (-self.rate / 2)
         fallback = now.deviation * (self.target.max_samples or FALLBACK_SAMPLES) ** (-self.rate / 2)
         self._unreachable = too_many(self.target.most_samples) if (allowed < reach).any() else None
-        allowed = np.where(allowed < reach, fallback, allowed)
+        allowed = now.bias_for(np.where(allowed < reach, fallback, allowed)) / factors
         sizes = [np.nanmean(np.abs(values), axis=0) for values in outputs]
         changes = [np.nanmean(np.abs(outputs[at] - outputs[at - 1]), axis=0) for at in range(1, len(outputs))]
         unsettled = len(changes) >= 3 and np.all([changes[at] > sizes[at] / 2 for at in (-1, -2, -3)], axis=0)
-        return np.where(unsettled & (bias > allowed), np.inf, np.maximum(allowed, ROUNDING * sizes[-1]))
+        # What keeps its sign may vanish too, but then it shrinks from stage to stage.
+        unsettled &= ~now.one_signed | (np.diff(sizes[-4:], axis=0) < 0).all(axis=0)
+        unsettled &= not self.hierarchy.unresolved(max(len(outputs) - 4, 0))
+        vanishing = (unsettled & (bias > allowed))[self._sources]
+        return np.where(vanishing, np.inf, np.maximum(allowed, ROUNDING * sizes[-1]))
 
     def _usable(self, bias: Floats, allowed: Floats) -> list[int]:
         """The stages that may be the answer and are fine enough, on the user's mesh if any of those is."""
@@ -237,6 +337,8 @@ class Pilot:
         last, following = stages[-1], self.hierarchy.stage(len(stages))
         max_dofs = self.hierarchy.max_dofs
         too_large = f"it needs more than {max_dofs:,} unknowns (sampling.max_dofs)"
+        if self.hierarchy.obstacle:
+            return self.hierarchy.obstacle
         if last.excluded:  # go on only to learn the bias of the others better
             clear = (error_ratio(bias[self._best(bias, allowed)] - bias[-1], allowed) > 1).any()
             is_second = len(stages) > 2 and stages[-2].excluded
@@ -246,6 +348,8 @@ class Pilot:
         if self._has_tried_enough():
             return self._unreachable
         if len(stages) < 3 or "degree" in (stages[-2].step, last.step) or not self._is_costly():
+            return None
+        if self.hierarchy.unresolved(len(stages) - 3):
             return None
         steps_left = np.log(max_dofs / last.dofs) // np.log(max(following.dofs / last.dofs, 1.1))
         gain = np.minimum(error_ratio(bias[-2] - bias[-1], bias[-3] - bias[-2]), FASTEST) / 2
@@ -258,10 +362,13 @@ class Pilot:
 
         Q₊, Q₋ and Q₀ are the outputs with the band of modes s ≤ k < e as it is, negated and zero.
         """
+        if not self.hierarchy.lost(self.modes):
+            return np.zeros(len(allowed))
         (model, start, scale), count, most = self._band(stage), FEWEST_POINTS, MOST_POINTS // 4
         while True:
             now, *later = (tail_requests(model, self.points, n, start) for n in range(count, most + 1, count))
-            band, share = tail_effect(self.store.draw(now, [*chain(*later)]))[0], TRUNCATION_SHARE * allowed
+            band = tail_effect(self._with_shifts(self.store.draw(now, [*chain(*later)])))[0]
+            share = TRUNCATION_SHARE * allowed
             over, at_best = (error_ratio(scale * band.size(sigmas), share).max() for sigmas in (1, -0.5))
             if over <= 1 or at_best > 1 or count >= most:
                 return scale * band.size()
@@ -276,9 +383,12 @@ class Pilot:
         """
         hierarchy, lost = self.hierarchy, self.hierarchy.lost(self.modes)
         reach = max(self.modes, hierarchy.modes_for(lost / 4)) if hierarchy.modes_are_fixed else self.modes
-        end = min(reach, max(hierarchy.stage(stage).dofs // DOFS_PER_MODE, FEWEST_MODES))
+        end = min(
+            reach, max(hierarchy.stage(stage).dofs // DOFS_PER_MODE, FEWEST_MODES + hierarchy.parameters)
+        )
         beyond = hierarchy.lost(end)
         start = min(hierarchy.modes_for(min(2 * beyond, (1 + beyond) / 2)), 3 * end // 4, self.modes)
+        start = max(start, hierarchy.parameters)
         return (
             hierarchy.model(stage, end),
             start,
@@ -291,7 +401,7 @@ class Pilot:
         """The least expected work, the levels that give it, and the discretisation bias of their finest."""
         tried = [(self.hierarchy.model(at, self.modes), values) for at, values in enumerate(outputs)]
         tops = [(tried[at], bias[at]) for at in usable]
-        tops += self._moved(usable[0] - 1, outputs[-1], bias, allowed)
+        tops += self._variant(usable[0], outputs[-1], bias, allowed)
         coarse = self.hierarchy.coarse_levels(self.modes) if self.levels[-1] > 1 else []
         below = [*zip(coarse, self._solve(coarse), strict=True), *tried] if self.levels[-1] > 1 else []
         solved = np.all(
@@ -299,20 +409,26 @@ class Pilot:
         )
         if solved.sum() < 2:
             raise SolveError("too few of the pilot's samples could be solved")
-        options = []
+        options, known = [], self._known
+        errors = np.where(np.isinf(allowed), np.inf, known.effect(allowed))
         for (model, values), left in tops:
-            budget = np.sqrt(np.maximum(allowed**2 - (left + truncation) ** 2, (left + truncation) ** 2 / 4))
+            effect = known.effect(left + truncation)
+            budget = Budget(np.sqrt(np.maximum(errors**2 - effect**2, effect**2 / 4)), known.passages)
             lower = [(other, its[solved]) for other, its in below]
             work, models = cheapest_levels((model, values[solved]), lower, budget, self.rate, self.levels)
             options.append((work, models, left))
         return min(options, key=lambda option: option[0])
 
-    def _moved(self, stage: int, finest: Floats, bias: Floats, allowed: Floats) -> list[tuple[Trial, Floats]]:
-        """A stage that is nearly fine enough, with its bias, if moving its nodes makes it so."""
-        if stage < 0 or error_ratio(MOTION_GAIN * bias[stage], allowed).max() > BIAS_SHARE:
+    def _variant(
+        self, first: int, finest: Floats, bias: Floats, allowed: Floats
+    ) -> list[tuple[Trial, Floats]]:
+        """The `first` usable stage at rest, or the one before it moved, with its bias, if that will do."""
+        gain = self.hierarchy.variant_gain
+        stage = first - (gain < 1)
+        if stage < 0 or error_ratio(gain * bias[stage], allowed).max() > BIAS_SHARE:
             return []
-        if not (moved := self.hierarchy.moved(stage, self.modes)):
+        if not (model := self.hierarchy.variant(stage, self.modes)):
             return []
-        (values,) = self._solve([moved])
-        left = MeanDifference.of(finest - values).size() + bias[-1]
-        return [((moved, values), left)] if error_ratio(left, allowed).max() <= BIAS_SHARE else []
+        (values,) = self._solve([model])
+        left = np.maximum(MeanDifference.of(finest - values).size() + bias[-1], self._hidden()[stage])
+        return [((model, values), left)] if error_ratio(left, allowed).max() <= BIAS_SHARE else []

@@ -131,7 +131,8 @@ class SparseGrid:
         return self._tables[1]
 
     def normals(self, indices: ArrayLike, modes: int) -> Floats:
-        return np.pad(self._tables[0][np.atleast_1d(indices)].toarray(), ((0, 0), (0, modes - self.modes)))
+        varied = self._tables[0][np.atleast_1d(indices)].toarray()[:, :modes]
+        return np.pad(varied, ((0, 0), (0, modes - varied.shape[1])))
 
     def error(self, values: Floats) -> Floats:
         """An estimate of the quadrature error in the modes that vary, from values (points, outputs).
@@ -146,22 +147,28 @@ class SparseGrid:
         to_come = _expected_sum(self.variances[: self.modes]) - self._sizes.sum()
         return np.abs(changes).max(axis=0) * max(1, (to_come - 1e-12) / self._sizes[start:].sum())
 
-    def interpolate(self, values: Floats, xi: Floats) -> Floats:
-        """The polynomial through values (points, outputs), at normal vectors (n, at least `modes`)."""
+    def interpolants(self, values: Floats, xi: Floats) -> Floats:
+        """The polynomial through values (points, outputs), and the one with a third of its terms.
+
+        Both are evaluated at normal vectors (n, at least `modes`): (2, n, outputs).
+        """
 
         @cache
         def basis(mode: int, order: int) -> Floats:
             return _difference(_cardinal(order, xi[:, mode]), _cardinal(order - 1, xi[:, mode])).T.copy()
 
         total, rows = np.tile(values[0][:, None], len(xi)), self._differences
-        for row, index in enumerate(self.indices[1:INTERPOLATED], start=1):
+        used, rough = self.indices[:INTERPOLATED], total
+        for row, index in enumerate(used[1:], start=1):
+            if row == -(-len(used) // 3):
+                rough = total.copy()
             first, *others = (basis(mode, order) for mode, order in _orders(index))
             at_nodes = values[rows.indices[rows.indptr[row] : rows.indptr[row + 1]]]
             term = at_nodes.reshape(len(first), -1).T @ first
             for factor in others:
                 term = np.einsum("kn,krn->rn", factor, term.reshape(len(factor), -1, len(xi)))
             total += term
-        return total.T
+        return np.stack([total.T, rough.T])
 
     @cached_property
     def _tables(self) -> tuple[sparse.csr_array, sparse.csr_array]:

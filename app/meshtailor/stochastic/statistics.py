@@ -1,24 +1,30 @@
 """Statistics of the outputs, from one level of samples or from several."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
 
-from meshtailor.errors import SolveError
-from meshtailor.fields import Floats, Ints
+from meshtailor.fields import Bools, Floats
+from meshtailor.stochastic.distribution import Distribution
+from meshtailor.stochastic.heavy_tail import heavy_tails
+from meshtailor.stochastic.level_outputs import LevelOutputs, finest_values, keeps_its_sign, sample_variance
+from meshtailor.stochastic.limits import Limit, Passage, with_indicators
 from meshtailor.stochastic.streams import Stream
 
 CONFIDENCE = 0.95
-PROBABILITIES = (0.01, 0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975, 0.99)
-MOST_BINS = 60
+#: A continued tail is believed up to this many times the variance of the samples. A choice: it must only
+#: keep the run going, until the samples themselves show more.
+MOST_UNSEEN = 16
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Arrays with an entry for each output. What one sample cannot tell is NaN."""
+    """Arrays with an entry for each output, and then for the probability of each limit.
+
+    What one sample cannot tell is NaN.
+    """
 
     mean: Floats
     variance: Floats
@@ -27,6 +33,26 @@ class Estimate:
     degrees_of_freedom: Floats
     #: Each level's share of the squared standard error: (levels, outputs).
     shares: Floats
+    #: Whether all samples of an output have one sign, so that its mean is not zero.
+    one_signed: Bools
+    passages: tuple[Passage, ...] = ()
+
+    @property
+    def outputs(self) -> int:
+        return len(self.mean) - len(self.passages)
+
+    def effect(self, bias: Floats) -> Floats:
+        """A bias, with the shift at each limit turned into a probability."""
+        pairs = zip(self.passages, bias[self.outputs :], strict=True)
+        return np.r_[bias[: self.outputs], [passage.effect(shift) for passage, shift in pairs]]
+
+    def bias_for(self, effect: Floats) -> Floats:
+        """The inverse of `effect`."""
+        pairs = zip(self.passages, effect[self.outputs :], strict=True)
+        return np.r_[effect[: self.outputs], [passage.shift_for(change) for passage, change in pairs]]
+
+    def error(self, bias: Floats) -> Floats:
+        return np.hypot(self.standard_error, self.effect(bias))
 
     @property
     def deviation(self) -> Floats:
@@ -34,28 +60,13 @@ class Estimate:
 
     @property
     def half_width(self) -> Floats:
-        """Half the length of the mean's confidence interval, by Student's t."""
-        return stdtrit(self.degrees_of_freedom, (1 + CONFIDENCE) / 2) * self.standard_error
+        """Half the length of the mean's confidence interval, by Student's t.
 
-
-@dataclass(frozen=True)
-class Distribution:
-    """The distribution of each output: quantiles (PROBABILITIES, outputs), and (density, edges) pairs."""
-
-    quantiles: Floats
-    histograms: list[tuple[Floats, Floats]]
-
-    @classmethod
-    def of(cls, values: Floats) -> Self:
-        """From equally likely values (n, outputs)."""
-        histograms = []
-        for column in values.T:
-            low, high = column.min(), column.max()
-            if high - low <= 1e-12 * abs(high):  # bins narrower than rounding cannot be made
-                low, high = high + np.array([-1e-6, 1e-6]) * (abs(high) or 1)
-            bins = min(int(np.sqrt(len(column))) | 1, MOST_BINS)
-            histograms.append(np.histogram(column, bins, (low, high), density=True))
-        return cls(np.quantile(values, PROBABILITIES, axis=0), histograms)
+        A count of none or all leaves −log(1 − CONFIDENCE), or 3, samples open.
+        """
+        factors = stdtrit(self.degrees_of_freedom, (1 + CONFIDENCE) / 2)
+        is_extreme = (np.arange(len(factors)) >= self.outputs) & ((self.mean <= 0) | (self.mean >= 1))
+        return np.maximum(factors, -np.log(1 - CONFIDENCE) * is_extreme) * self.standard_error
 
 
 @dataclass(frozen=True)
@@ -81,75 +92,48 @@ class SamplerResult:
     limit: str | None = None
 
 
-@dataclass(frozen=True)
-class LevelOutputs:
-    """Outputs (samples, outputs) of a model, and of the next coarser one at the same points.
+def estimate(
+    levels: Sequence[LevelOutputs], limits: Sequence[Limit] = (), with_tails: bool = False
+) -> Estimate:
+    """The finest model's mean and variance, each as a telescoping sum over independent levels.
 
-    Sample i belongs to scrambling i % `replicates`; None means that all are independent.
+    `with_tails` lets no standard error be below what a heavy tail is expected to give it.
     """
-
-    fine: Floats
-    coarse: Floats | None = None
-    replicates: int | None = None
-
-    def __post_init__(self) -> None:
-        if not len(self.solved()):
-            raise SolveError("no sample could be solved")
-
-    def solved(self) -> Ints:
-        """The positions of the samples that did not fail."""
-        return np.flatnonzero(
-            np.isfinite(self.fine if self.coarse is None else self.fine - self.coarse)[:, 0]
-        )
-
-    def change(self, statistic: Callable[[Floats], Floats]) -> Floats:
-        """What this level adds to a statistic of the coarser model."""
-        rows = self.solved()
-        return statistic(self.fine[rows]) - (0 if self.coarse is None else statistic(self.coarse[rows]))
-
-    def independent_means(self) -> Floats:
-        """Independent estimates of the level's mean change: (estimates, outputs)."""
-        rows, changes = self.solved(), self.change(lambda values: values)
-        if self.replicates is None:
-            return changes
-        counts = np.bincount(rows % self.replicates)
-        sums = np.column_stack([np.bincount(rows % self.replicates, column) for column in changes.T])
-        return sums[counts > 0] / counts[counts > 0, None]
-
-
-def sample_variance(values: Floats) -> Floats:
-    """The unbiased variance of each column."""
-    return np.var(values, axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1], np.nan)
-
-
-def estimate(levels: Sequence[LevelOutputs]) -> Estimate:
-    """The finest model's mean and variance, each as a telescoping sum over independent levels."""
-    means = [level.independent_means() for level in levels]
-    shares = np.array([sample_variance(values) / len(values) for values in means])
-    each = np.array([[max(len(values) - 1, 1)] for values in means])
+    outputs, finest = levels[0].fine.shape[1], finest_values(levels) if limits else np.empty(0)
+    counted = [level.mapped(lambda values: with_indicators(values, limits)) for level in levels]
+    shares = np.array([level.squared_error() for level in counted])
+    if with_tails:
+        shares[:, :outputs] = np.maximum(shares[:, :outputs], _tail_shares(levels))
+    # A count is uncertain by at least one sample, also where none passes or no two levels differ.
+    counts = np.array([[len(level.solved())] for level in levels])
+    shares[:, outputs:] = np.maximum(shares[:, outputs:], 1 / counts**2)
+    each = np.maximum(np.minimum(counts, levels[0].replicates or counts) - 1, 1)
     total = shares.sum(axis=0)
     fractions = np.divide(shares, total, out=np.full_like(shares, 1 / len(levels)), where=total > 0)
     return Estimate(
-        mean=np.sum([level.change(lambda values: values.mean(axis=0)) for level in levels], axis=0),
-        variance=np.sum([level.change(sample_variance) for level in levels], axis=0).clip(min=0),
+        mean=np.sum([level.change(lambda values: values.mean(axis=0)) for level in counted], axis=0),
+        variance=np.sum([level.change(sample_variance) for level in counted], axis=0).clip(min=0),
         standard_error=np.sqrt(total),
         degrees_of_freedom=1 / (fractions**2 / each).sum(axis=0),  # Welch and Satterthwaite
         shares=shares,
+        one_signed=np.r_[keeps_its_sign(levels), np.zeros(len(limits), dtype=bool)],
+        passages=tuple(Passage.of(limit, finest) for limit in limits),
     )
 
 
-def finest_values(levels: Sequence[LevelOutputs]) -> Floats:
-    """Equally likely values (n, outputs) of the finest model's outputs, each column sorted.
-
-    They are the coarsest level's, with each quantile moved as the finer levels move it.
-    """
-    values = levels[0].change(lambda values: np.sort(values, axis=0))
-    at = (np.arange(len(values)) + 0.5) / len(values)
-
-    def quantiles(level: Floats) -> Floats:
-        own = (np.arange(len(level)) + 0.5) / len(level)
-        return np.column_stack([np.interp(at, own, np.sort(column)) for column in level.T])
-
-    for level in levels[1:]:
-        values = np.sort(values + level.change(quantiles), axis=0)
-    return values
+def _tail_shares(levels: Sequence[LevelOutputs]) -> Floats:
+    """The least shares (levels, outputs). A difference has the tails of the output, scaled to its size."""
+    first = levels[0].change(lambda values: values)
+    shares = np.zeros((len(levels), first.shape[1]))
+    for at, column in enumerate(first.T):
+        if not (tails := heavy_tails(column)):
+            continue
+        for row, level in enumerate(levels):
+            values = level.fine[level.solved(), at]
+            points = len(values) / (level.replicates or len(values))
+            variance = min(sum(tail.variance_beyond(points) for tail in tails), MOST_UNSEEN * column.var())
+            if row:
+                changes, spread = level.change(lambda each: each)[:, at], np.abs(values - np.median(column))
+                variance *= (np.abs(changes).sum() / max(spread.sum(), 1e-300)) ** 2
+            shares[row, at] = variance / len(values)
+    return shares

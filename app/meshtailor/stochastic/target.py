@@ -1,4 +1,4 @@
-"""What a tolerance asks of each output's mean."""
+"""What a tolerance asks of each output's mean, and of the probability of each limit."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,10 @@ MAX_SAMPLES = 10_000_000
 
 @dataclass(frozen=True)
 class ErrorTarget:
-    """√(standard error² + bias²) ≤ max(tolerance·|mean|, absolute), for each output."""
+    """√(standard error² + bias²) ≤ max(tolerance·|mean|, absolute), for each output.
+
+    A probability has the tolerance of its limit, if any. Its bias is given as a shift; see `Estimate.effect`.
+    """
 
     tolerance: float
     absolute: float = 0.0
@@ -36,8 +39,7 @@ class ErrorTarget:
         return self.max_samples or MAX_SAMPLES
 
     def is_met(self, estimate: Estimate, bias: Floats) -> Bools:
-        error = np.hypot(estimate.standard_error, bias)
-        return error <= np.maximum(self.tolerance * np.abs(estimate.mean), self.absolute)
+        return estimate.error(bias) <= self._allowance(estimate, np.abs(estimate.mean), self.tolerance)
 
     def is_near_zero(self, estimate: Estimate, bias: Floats) -> Bools:
         """Whether a mean is too small for an error relative to it to be pursued."""
@@ -45,28 +47,41 @@ class ErrorTarget:
 
     def allowed(self, estimate: Estimate, bias: Floats) -> Floats:
         """The error to work for. For a mean near zero it is relative to the standard deviation."""
-        return np.maximum(max(self.tolerance, ROUNDING) * self._scale(estimate, bias), self.absolute)
+        return self._allowance(estimate, self._scale(estimate, bias), max(self.tolerance, ROUNDING))
 
     def bias_is_too_large(self, estimate: Estimate, bias: Floats, judged: Ints) -> bool:
         """Whether the bias alone is too large, even if the means are larger than they seem."""
-        slack = self.tolerance * SIGNIFICANT * estimate.standard_error
-        return bool((bias > self.allowed(estimate, bias) + slack)[judged].any())
+        largest = self._scale(estimate, bias) + SIGNIFICANT * estimate.standard_error
+        allowed = self._allowance(estimate, largest, max(self.tolerance, ROUNDING))
+        return bool((estimate.effect(bias) > allowed)[judged].any())
 
     def budget(self, estimate: Estimate, bias: Floats) -> Floats:
         """The standard error to work for. Where the bias leaves none, one well below the bias is useless."""
-        squared = np.maximum(self.allowed(estimate, bias) ** 2 - bias**2, bias**2 / 4)
-        return np.sqrt(squared) / MARGIN
+        effect = estimate.effect(bias)
+        return np.sqrt(np.maximum(self.allowed(estimate, bias) ** 2 - effect**2, effect**2 / 4)) / MARGIN
 
     def fallback_samples(self, cost: float) -> int:
         """The samples to spend, at this modelled cost each, once the target is known to be out of reach."""
         return self.max_samples or int(min(FALLBACK_SAMPLES, FALLBACK_SECONDS / cost))
 
+    def _allowance(self, estimate: Estimate, sizes: Floats, tolerance: float) -> Floats:
+        means, chances = np.split(sizes, [estimate.outputs])
+        asked = [passage.limit.tolerance for passage in estimate.passages]
+        return np.r_[
+            np.maximum(tolerance * means, self.absolute),
+            [own * chance if own else np.inf for own, chance in zip(asked, chances, strict=True)],
+        ]
+
     def _scale(self, estimate: Estimate, bias: Floats) -> Floats:
+        """What each tolerance is relative to. A probability too small for the count is guessed."""
         size = np.abs(estimate.mean)
-        if self.absolute:
-            return size
-        known = size > SIGNIFICANT * np.hypot(estimate.standard_error, bias)
-        return np.fmax(size, np.where(known, SMALLEST_MEAN, 1) * estimate.deviation)
+        known = size > SIGNIFICANT * estimate.error(bias)
+        least = np.where(known, SMALLEST_MEAN, 1) * estimate.deviation
+        least[estimate.one_signed | bool(self.absolute)] = 0
+        for at, passage in enumerate(estimate.passages, estimate.outputs):
+            error = estimate.standard_error[at]
+            least[at] = 0 if size[at] >= MARGIN * error else min(passage.probability, MARGIN * error)
+        return np.fmax(size, least)
 
 
 def too_many(samples: int) -> str:
@@ -76,4 +91,4 @@ def too_many(samples: int) -> str:
 def error_ratio(error: Floats, allowed: Floats) -> Floats:
     """error / allowed, where no error is within even an allowance of zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(error == 0, 0.0, error / allowed)
+        return np.where((error == 0) | np.isinf(allowed), 0.0, error / allowed)

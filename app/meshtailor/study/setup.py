@@ -68,7 +68,7 @@ def read_case(source: Source, overrides: Mapping[str, Any] | None, comm: Comm) -
 def prepare(case: Case, comm: Comm) -> Setup:
     """Make the mesh, check the case against it, and fit it to the data if it may change. Collective."""
     setup = join(case, comm)
-    if case.random and chooses_meshes(setup):
+    if case.random and (chooses_meshes(setup) or may_refine(setup)):
         return setup  # the sampler fits it, unless its checkpoint holds samples on this mesh
     return fit(setup, comm) if chooses_meshes(setup) else inspect(setup, comm)
 
@@ -77,11 +77,14 @@ def chooses_meshes(setup: Setup) -> bool:
     """Whether the run is free to change the cells of its mesh."""
     if isinstance(setup.adaptivity, Refinement):
         return setup.adaptivity.method != "p"
-    mesh, sampling = setup.case.mesh, setup.case.sampling
-    is_given = mesh.file or mesh.cells or mesh.size
-    return bool(
-        setup.case.random and sampling and sampling.has_tolerance and sampling.refine and not is_given
-    )
+    mesh = setup.case.mesh
+    return may_refine(setup) and not (mesh.file or mesh.cells or mesh.size)
+
+
+def may_refine(setup: Setup) -> bool:
+    """Whether a tolerance on the statistics may refine the mesh that all samples share."""
+    sampling = setup.case.sampling
+    return bool(sampling and sampling.has_tolerance and sampling.refine and not setup.case.adapt.refines)
 
 
 def fit(setup: Setup, comm: Comm) -> Setup:

@@ -37,6 +37,8 @@ class Checkpoint(Records):
         self._names: list[str | None] = []
         #: Whether a run that chooses its meshes fits them to the data. Those of the first release did not.
         self.fits_meshes = True
+        #: So many first streams were chosen by the pilot of an earlier release, which chose otherwise.
+        self._inherited = 0
         self._saved = self._checksum = 0
         #: The log's length on disk, as this run found or left it.
         self._length = self._length_on_disk()
@@ -54,6 +56,10 @@ class Checkpoint(Records):
         rows["outputs"] = solved.outputs
         self._unsaved.append(rows.tobytes())
         self._is_whole = True
+
+    @property
+    def inherited(self) -> list[str]:
+        return [name for name in self._names[: self._inherited] if name]
 
     @property
     def is_due(self) -> bool:
@@ -110,6 +116,7 @@ class Checkpoint(Records):
             "crc32": checksum,
             "streams": streams,
             "fits_meshes": self.fits_meshes,
+            "inherited": self._inherited,
         }
         return {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays}
 
@@ -145,3 +152,4 @@ class Checkpoint(Records):
         self._names = [stream and stream["name"] for stream in header["streams"]]
         self._saved, self._checksum = len(data), header["crc32"]
         self.fits_meshes = header.get("fits_meshes", False)
+        self._inherited = header.get("inherited", len(self._names))

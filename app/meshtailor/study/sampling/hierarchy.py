@@ -4,48 +4,46 @@ The constants are choices of where the pilot starts and how it steps. They bear 
 bias of what it chooses is measured.
 """
 
-import math
-import warnings
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from itertools import islice
 
 import numpy as np
 
 from meshtailor.adapt.settings import Motion, Refinement
-from meshtailor.errors import InputError, MeshtailorWarning
-from meshtailor.meshing.mapping import area, bounds
-from meshtailor.meshing.mesh import IntervalMesh
+from meshtailor.errors import InputError
 from meshtailor.problem import Elasticity
-from meshtailor.stochastic.pilot import Stage
+from meshtailor.stochastic.bias import Stage
 from meshtailor.stochastic.streams import Model
 from meshtailor.study.sampling.discretisation import Discretisation
+from meshtailor.study.sampling.first_mesh import FirstMesh
 from meshtailor.study.sampling.models import Models
-from meshtailor.study.sampling.refining import follows_the_load, graded, halved
-from meshtailor.study.setup import Setup, chooses_meshes, fit, join
+from meshtailor.study.sampling.refining import TIGHTENING, graded, refined
+from meshtailor.study.sampling.resolution import Resolution
+from meshtailor.study.setup import Setup, chooses_meshes
 
 #: The highest degree that is chosen, and the one for a rough field, in elasticity and on lower levels.
 TOP_DEGREE, MODEST_DEGREE = 4, 3
 #: The share of the error that a step is taken to leave. A degree more does little at a corner, and
 #: halving the cells halves the error in the energy at a crack's tip, the slowest case in one material.
 DEGREE_CONTRACTION, MESH_CONTRACTION = 0.6, 0.5
-#: A mesh of our own starts with cells of one correlation length, within these counts across the domain.
-FEWEST_ACROSS, MOST_ACROSS = 4, 16
+#: Moving the nodes leaves at least this share of a smooth field's bias (docs/benchmarks/r-adaptivity.md).
+MOTION_GAIN = 0.5
+#: A field need not be resolved if all that it can do to a mean is below this share of the tolerance.
+NEGLIGIBLE = 0.1
 #: The first truncation loses no more than the first share, nor the second where so many modes avoid it.
 LARGEST_LOSS, SMALL_LOSS, FEW_MODES = 0.2, 0.01, 128
 MAX_MODES = 2**18
-#: Lower levels have no fewer cells across.
-COARSEST = 2
-#: Each stage divides the tolerance of a sample's own refinement by this. A lower level's stays below that.
-TIGHTENING, LOOSEST = 3, 0.3
+#: The tolerance of a lower level's own refinement stays below this.
+LOOSEST = 0.3
 MAX_DOFS = 1_000_000
 
 
 class CaseHierarchy:
     """The pilot's `Hierarchy`: first the degree rises, and then the mesh is halved and graded to its corners.
 
-    It starts from the case's mesh, or from a coarse one where the case gives only the shape.
+    It starts from the case's mesh, or from a coarse one where the case gives only the shape. Either must be
+    able to resolve the field. Two phases stay at the lowest degree, with nodes moved onto their interface.
     """
 
     def __init__(self, setup: Setup, models: Models) -> None:
@@ -53,46 +51,74 @@ class CaseHierarchy:
         self.setup, self.models, self.case, self.table = setup, models, setup.case, setup.case.sampling
         self.max_dofs, self.max_modes = self.table.max_dofs or MAX_DOFS, MAX_MODES
         self.modes_are_fixed = self.case.gives("random.modes") or self.case.gives("random.truncation")
-        self.first_modes = models.field.modes if self.modes_are_fixed else self._first_modes()
+        self.inputs, self.parameters = models.inputs, len(models.inputs.names)
         self.refines_samples = isinstance(setup.adaptivity, Refinement)
-        self.mesh_is_free = chooses_meshes(setup) and not self.refines_samples
+        self.chooses_motion = not self.case.gives("adapt.method")
+        self.variant_gain = 1.0 if self.inputs.is_two_phase else MOTION_GAIN
+        self.resolution = Resolution(setup, self.inputs)
+        self.meshes = FirstMesh(setup, self.resolution, models.team.comm)
         self._stages: list[tuple[Discretisation, Stage]] = []
+        self._unresolved: dict[int, float] = {}
 
     def lost(self, modes: int) -> float:
-        return self.models.truncated(modes).lost_variance if modes else 1.0
+        if self.inputs.field and modes <= self.parameters:
+            return 1.0
+        return self.inputs.truncated(modes, self.models.keep).lost_variance
 
     def modes_for(self, lost: float) -> int:
-        return min(self.models.field.modes_for(lost), MAX_MODES)
+        return min(self.inputs.modes_for(lost), MAX_MODES)
 
     def stage(self, index: int) -> Stage:
         while len(self._stages) <= index:
             self._stages.append(self._next() if self._stages else self._first())
         return self._stages[index][1]
 
-    def model(self, index: int, modes: int) -> Model:
+    def discretisation(self, index: int) -> Discretisation:
         self.stage(index)
-        return self.models.get(self._stages[index][0], modes)
+        return self._stages[index][0]
 
-    def moved(self, index: int, modes: int) -> Model | None:
-        """Only linear elements are tried, since a degree more gains more at less cost."""
-        discretisation = self._stages[index][0]
-        if self.case.gives("adapt.method") or discretisation.degree > 1 or len(self.degrees) > 1:
-            return None
-        return self.models.get(replace(discretisation, adaptivity=Motion()), modes)
+    def model(self, index: int, modes: int) -> Model:
+        return self.models.get(self.discretisation(index), modes)
 
-    def coarse_levels(self, modes: int) -> list[Model]:
+    def unresolved(self, index: int) -> float:
         if self.refines_samples:
-            return [self.models.get(each, modes) for each in self._coarser(1)]
-        coarser = [replace(each, adaptivity=None) for each in self._coarser(4)]
+            return 0.0
+        if index not in self._unresolved:
+            # On an interval the solver's mesh has the material's jumps as nodes.
+            solver = self.models.get(self.discretisation(index), self.first_modes).solver
+            self._unresolved[index] = self.resolution.hides(solver.mesh, solver.degree)
+        return self._unresolved[index]
+
+    def variant(self, index: int, modes: int) -> Model | None:
+        """In a smooth field only linear elements are moved, since a degree more gains more at less cost."""
+        each = self.discretisation(index)
+        if not (self.chooses_motion and self.inputs.field):
+            return None
+        if not each.adaptivity and (each.degree > 1 or len(self.degrees) > 1):
+            return None
+        return self.models.get(replace(each, adaptivity=None if each.adaptivity else Motion()), modes)
+
+    def coarse(self) -> list[Discretisation]:
+        if self.refines_samples:
+            return self._coarser(self.setup, 1)
+        coarser = [replace(each, adaptivity=None) for each in self._coarser(self.start, 4)]
+        if self.inputs.is_two_phase:
+            first = self.discretisation(0)
+            return [
+                replace(each.with_degree(first.degree), adaptivity=first.adaptivity) for each in coarser[:2]
+            ]
         if len(self.degrees) > 1:
             coarser = [each.with_degree(MODEST_DEGREE) for each in coarser[-2:]]
-        return [self.models.get(each, modes) for each in coarser]
+        return coarser
+
+    def coarse_levels(self, modes: int) -> list[Model]:
+        return [self.models.get(each, modes) for each in self.coarse()]
 
     def levels(self, count: int) -> list[Model]:
         """Up to `count` levels for a run with no tolerance. The case is the finest, if any can be coarser."""
         own, lowest = Discretisation.of(self.setup), self.degrees_possible[0]
         by_degree = [own.with_degree(degree) for degree in range(lowest, own.degree + 1)][-count:]
-        coarser = [] if self.table.levels_in == "degree" else self._coarser(count - 1)
+        coarser = [] if self.table.levels_in == "degree" else self._coarser(self.setup, count - 1)
         if coarser:
             chosen = [*reversed(coarser), own]
         elif len(by_degree) > 1 and self.table.levels_in != "mesh":
@@ -104,7 +130,7 @@ class CaseHierarchy:
         else:
             chosen = [own]
             while len(chosen) < count and (len(chosen) == 1 or 4 * chosen[-1].size <= self.max_dofs):
-                chosen.append(self._refined(chosen[-1]))
+                chosen.append(refined(chosen[-1]))
         return [self.models.get(each) for each in chosen]
 
     @property
@@ -122,40 +148,80 @@ class CaseHierarchy:
     @cached_property
     def degrees(self) -> range:
         """Those that the pilot may choose."""
+        return self._degrees(self.mesh_is_free)
+
+    def _degrees(self, on_own_mesh: bool) -> range:
         if self.case.gives(f"{self.case.physics}.degree") or self.refines_samples:
             degree = Discretisation.of(self.setup).degree
             return range(degree, degree + 1)
         possible = self.degrees_possible
-        return range(2, possible.stop) if self.mesh_is_free and len(possible) > 1 else possible
+        if self.inputs.is_two_phase:
+            return possible[:1]
+        return range(2, possible.stop) if on_own_mesh and len(possible) > 1 else possible
 
-    def _first_modes(self) -> int:
+    @cached_property
+    def first_modes(self) -> int:
         """Lost variance biases a mean by about half its share of the logarithm's variance."""
-        lost = min((self.table.tolerance or 1) / (4 * max(self.models.log_variance, 1e-300)), SMALL_LOSS)
+        if self.modes_are_fixed:
+            return self.inputs.modes
+        lost = min((self.table.tolerance or 1) / (4 * max(self.inputs.log_variance, 1e-300)), SMALL_LOSS)
         return max(
             min(self.modes_for(max(lost, self.lost(FEW_MODES))), FEW_MODES), self.modes_for(LARGEST_LOSS)
         )
 
+    @property
+    def mesh_is_free(self) -> bool:
+        return not self.refines_samples and (chooses_meshes(self.setup) or self.replaces_mesh)
+
     @cached_property
-    def _start(self) -> Setup:
+    def replaces_mesh(self) -> bool:
+        """Whether a given mesh must give way to a finer one, since no degree resolves the field on it."""
+        may = self.table.refine and self._must_resolve and self._can_resolve
+        return may and self.resolution.field_hides(self.setup.mesh, self._degrees(False)[-1]) > 0
+
+    @cached_property
+    def start(self) -> Setup:
         """The case on the coarsest mesh that may be the answer."""
         if not self.mesh_is_free:
             return self.setup
-        sides = np.ptp(bounds(self.setup.mesh), axis=0)
-        size = np.clip(
-            self.models.field.lengths.min(), sides.max() / MOST_ACROSS, sides.max() / FEWEST_ACROSS
+        widths = self.resolution.widths(self.degrees[0])
+        if not (self._must_resolve and self._can_resolve):
+            widths = np.full_like(widths, np.inf)
+        return (
+            self.meshes.own(widths) if chooses_meshes(self.setup) else self.meshes.finer(self.setup, widths)
         )
-        while size >= sides.max() / MOST_ACROSS:
-            cells = tuple(math.ceil(side / size - 1e-9) for side in sides)
-            setup = self._remeshed(size=size) if self.case.mesh.polygon else self._remeshed(cells=cells)
-            if setup and follows_the_load(setup, self.setup):
-                return setup
-            size /= 2
-        return self.setup
+
+    @property
+    def obstacle(self) -> str | None:
+        if self.refines_samples:
+            return None
+        if self.start.missed:
+            return f"the mesh does not follow {self.start.missed[0]}"
+        if self._must_resolve and not self._can_resolve and self.unresolved(1):
+            return (
+                f"to resolve random.length, it needs more than {self.max_dofs:,} unknowns (sampling.max_dofs)"
+            )
+        return None
+
+    @property
+    def _must_resolve(self) -> bool:
+        has_chance = any(output.probability_tolerance for output in self.case.outputs.values())
+        return has_chance or np.expm1(self.inputs.log_variance) > NEGLIGIBLE * (self.table.tolerance or 0)
+
+    @property
+    def _can_resolve(self) -> bool:
+        """Whether two stages that resolve the field fit into the limit of unknowns."""
+        degrees, own = self._degrees(True), Discretisation.of(self.setup)
+        second = own.with_degree(degrees[1]) if len(degrees) > 1 else own.with_degree(degrees[0])
+        for_a_cell = second.size / len(own.mesh.cells) * (1 if len(degrees) > 1 else 2**own.mesh.dim)
+        return for_a_cell * self.meshes.cells_for(self.resolution.widths(degrees[0])) <= self.max_dofs
 
     def _first(self) -> tuple[Discretisation, Stage]:
-        first = Discretisation.of(self._start)
+        first = Discretisation.of(self.start)
         if not self.refines_samples:
             first = first.with_degree(self.degrees[0])
+        if self.inputs.is_two_phase and self.chooses_motion:
+            first = replace(first, adaptivity=Motion())
         first = graded(first) if self.mesh_is_free else first
         return first, Stage("start", 1, first.size, given=not self.mesh_is_free)
 
@@ -165,47 +231,17 @@ class CaseHierarchy:
             finer = last.with_degree(last.degree + 1)
             finer = graded(finer) if self.mesh_is_free else finer
             return finer, Stage("degree", DEGREE_CONTRACTION, finer.size, stage.given)
-        finer = self._refined(last)
+        finer = refined(last)
         excluded = (
             None if self.table.refine else "the mesh is too coarse, and sampling.refine = false keeps it"
         )
         dofs = 2 * stage.dofs if self.refines_samples else finer.size
         return finer, Stage("mesh", MESH_CONTRACTION, dofs, excluded=excluded)
 
-    def _refined(self, discretisation: Discretisation) -> Discretisation:
-        settings = discretisation.adaptivity
-        if isinstance(settings, Refinement):
-            tolerance = settings.tolerance and settings.tolerance / TIGHTENING
-            steps = None if settings.steps is None else settings.steps + 1
-            return replace(discretisation, adaptivity=replace(settings, tolerance=tolerance, steps=steps))
-        return graded(halved(discretisation))
-
-    def _coarser(self, count: int) -> list[Discretisation]:
-        """The case on up to so many ever coarser meshes. A mesh file has none."""
+    def _coarser(self, setup: Setup, count: int) -> list[Discretisation]:
+        """The case on up to so many ever coarser meshes."""
         if isinstance(settings := self.setup.adaptivity, Refinement):
             looser = [settings.tolerance * TIGHTENING ** (n + 1) for n in range(count) if settings.tolerance]
             own = Discretisation.of(self.setup)
             return [replace(own, adaptivity=replace(settings, tolerance=t)) for t in looser if t < LOOSEST]
-        found, table = [self._start], self._start.case.mesh
-        while len(found) <= count and (table.is_geo or not table.file):
-            mesh, cells = found[-1].mesh, found[-1].case.mesh.cells
-            if isinstance(mesh, IntervalMesh):
-                cells = (len(mesh.cells),)
-            if cells and max(cells) < 2 * COARSEST:
-                break
-            if cells:
-                setup = self._remeshed(cells=tuple(max(n // 2, 1) for n in cells))
-            else:  # twice the side of an equilateral cell
-                setup = self._remeshed(size=2 * math.sqrt(4 / math.sqrt(3) * area(mesh) / len(mesh.cells)))
-            if not setup or len(setup.mesh.cells) > 0.6 * len(mesh.cells):
-                break
-            found.append(setup)
-        return [Discretisation.of(setup) for setup in found[1:]]
-
-    def _remeshed(self, **resolution: Any) -> Setup | None:
-        """The case at another resolution, unless that is too coarse to hold its conditions and outputs."""
-        with warnings.catch_warnings(), suppress(InputError):
-            warnings.simplefilter("ignore", MeshtailorWarning)
-            setup = join(self.case.with_mesh(**resolution), self.models.team.comm)
-            return fit(setup, self.models.team.comm) if self.setup.unfitted else setup
-        return None
+        return [Discretisation.of(each) for each in islice(self.meshes.coarser(setup), count)]

@@ -1,25 +1,28 @@
 """From the [sampling] table to a sampler, its models and what it finds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from meshtailor.case.sampling import MAX_SAMPLES
-from meshtailor.errors import InputError
+from meshtailor.errors import InputError, warn
 from meshtailor.fields import Floats, Ints
 from meshtailor.stochastic import collocation
 from meshtailor.stochastic.collocation import MAX_POINTS, Collocation
+from meshtailor.stochastic.limits import Limit
 from meshtailor.stochastic.multilevel import Levels
 from meshtailor.stochastic.pilot import Pilot, SamplingPlan
 from meshtailor.stochastic.points import EqualWeightPoints, PointSequence, RandomPoints, Selected, SobolPoints
 from meshtailor.stochastic.statistics import SamplerResult
 from meshtailor.stochastic.store import SampleStore
-from meshtailor.stochastic.streams import WITH_FIELDS, Model
+from meshtailor.stochastic.streams import WITH_FIELDS, Model, Stream
 from meshtailor.stochastic.target import ErrorTarget
 from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.hierarchy import CaseHierarchy
-from meshtailor.study.sampling.models import Models
+from meshtailor.study.sampling.inherited import Inherited, inherited
+from meshtailor.study.sampling.models import FieldModel, Models
 from meshtailor.study.setup import Setup
 
 #: Scramblings with a given number of samples, and with a tolerance, which must rely on the error bars.
@@ -48,18 +51,48 @@ class MethodResult:
     plan: SamplingPlan | None = None
 
 
-class SamplingMethod:
-    """The sampling that a case asks for. Making it builds the first models, and so compiles. Collective."""
+def model_of(stream: Stream) -> FieldModel:
+    return cast(FieldModel, stream.model)
 
-    def __init__(self, setup: Setup, store: SampleStore, say: Callable[[str], None]) -> None:
-        self.say = say
+
+def limits_of(setup: Setup) -> list[Limit]:
+    return [
+        Limit(at, side, threshold, table.probability_tolerance)
+        for at, table in enumerate(setup.case.outputs.values())
+        for side in ("above", "below")
+        if (threshold := getattr(table, side)) is not None
+    ]
+
+
+class SamplingMethod:
+    """The sampling that a case asks for. Making it builds the first models, and so compiles. Collective.
+
+    `unbounded` holds the positions of outputs with no finite value. `earlier` is the case as an earlier
+    release set it up, with the names of the streams that it left in the checkpoint.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        store: SampleStore,
+        say: Callable[[str], None],
+        unbounded: Sequence[int] = (),
+        earlier: tuple[Setup, Sequence[str]] | None = None,
+    ) -> None:
+        self.say, self.unbounded, self.limits = say, unbounded, limits_of(setup)
         assert setup.case.sampling
         table = self.table = setup.case.sampling
         self.setup, self.store, self.models = setup, store, Models(setup, store.team)
         self.probes = SobolPoints(table.seed, PILOT_FAMILY, replicates=1)
         self.name: str = table.method
         self.target: ErrorTarget | None = None
+        if self.name == "collocation" and self.models.inputs.is_two_phase:
+            raise InputError(
+                "sampling.method: collocation needs outputs that are smooth in the normal numbers, which "
+                "those of two phases are not; use 'qmc' or 'auto'"
+            )
         if table.has_tolerance:
+            self.inherited = inherited(earlier[1], earlier[0], self.models) if earlier else Inherited()
             self.target = ErrorTarget(table.tolerance or 0.0, table.absolute_tolerance, table.max_samples)
             self.pilot = self._pilot(self.target)
             return
@@ -89,28 +122,51 @@ class SamplingMethod:
         return outcome
 
     def _pilot(self, target: ErrorTarget) -> Pilot:
-        hierarchy = CaseHierarchy(self.setup, self.models)
+        hierarchy = self.hierarchy = CaseHierarchy(self.setup, self.models)
         first = hierarchy.model(0, hierarchy.first_modes)
-        sobol_reach = np.sqrt(self.models.log_variance) * target.most_samples ** (-SobolPoints.rate / 2)
-        if target.tolerance < sobol_reach and self._grid_would_do(first, target, target.most_samples):
+        sobol_reach = np.sqrt(self.models.inputs.variances.sum()) * target.most_samples ** (
+            -SobolPoints.rate / 2
+        )
+        if 0 < target.tolerance < sobol_reach and self._grid_would_do(
+            first, target.tolerance, target.most_samples
+        ):
             self.name = "collocation"
         rates = {"mc": RandomPoints.rate, "mlmc": RandomPoints.rate, "collocation": 2 * collocation.BEST_RATE}
         fewest = 2 if self.name in ("mlmc", "mlqmc") else 1
         most = MOST_LEVELS if self.name in ("auto", "mlmc", "mlqmc") else 1
-        rate = rates.get(self.name, ROUGH_RATE if hierarchy.is_rough else SobolPoints.rate)
-        return Pilot(hierarchy, target, self.probes, self.store, rate, range(fewest, most + 1))
+        rate = rates.get(self.name, ROUGH_RATE if hierarchy.is_rough or self._jumps else SobolPoints.rate)
+        levels, kept = range(fewest, most + 1), self.inherited.models
+        return Pilot(
+            hierarchy, target, self.probes, self.store, rate, levels, self.limits, self.unbounded, kept
+        )
 
-    def _grid_would_do(self, model: Model, target: ErrorTarget, points: float) -> bool:
+    @property
+    def _jumps(self) -> bool:
+        """Whether what is asked for jumps or kinks with the normal numbers."""
+        return self.models.inputs.is_two_phase or any(limit.tolerance for limit in self.limits)
+
+    def _grid_would_do(self, model: Model, tolerance: float, points: float) -> bool:
         """Whether `auto` may take a sparse grid. A mesh that follows the sample makes the outputs rough."""
-        is_free = self.name == "auto" and self.setup.adaptivity is None
-        return is_free and collocation.suffices(self._mode_variances(model), target.tolerance, points)
+        has_kinks = any(output.kind in ("maximum", "minimum") for output in self.setup.outputs)
+        is_smooth = not (self._jumps or has_kinks or self.setup.adaptivity)
+        return (
+            self.name == "auto"
+            and is_smooth
+            and collocation.suffices(self._mode_variances(model), tolerance, points)
+        )
 
     def _choose(self, plan: SamplingPlan, target: ErrorTarget) -> tuple[str, list[Model]]:
+        if self._inherits(plan) and self.name == "auto":
+            many = "mlqmc" if len(plan.models) > 1 else "qmc"
+            return ("collocation", plan.models[-1:]) if self.inherited.grid_points else (many, plan.models)
         finest = plan.models[-1]
         points = min(plan.work / (GRID_ADVANTAGE * finest.cost), target.most_samples / GRID_ADVANTAGE)
-        if not plan.limit and self._grid_would_do(finest, target, points):
+        if not plan.limit and self._grid_would_do(finest, plan.tolerance, points):
             return "collocation", [finest]
         return self.name if self.name != "auto" else "qmc" if len(plan.models) == 1 else "mlqmc", plan.models
+
+    def _inherits(self, plan: SamplingPlan) -> bool:
+        return any(model is plan.models[0] for model in self.inherited.models)
 
     def _run_fixed(self) -> MethodResult:
         sampler = self._sampler(self.name, self.chosen)
@@ -133,11 +189,16 @@ class SamplingMethod:
             name, models = self._choose(plan, target)
             if plan.work > LONG_WORK and name != "collocation" and not plan.limit:
                 self.say(f"the pilot expects {name} to take roughly {plan.work / 3600:,.1f} core hours")
-            sampler, judged = self._sampler(name, models), np.flatnonzero(~plan.vanishing)
-            result = sampler.sample_to(target, plan.bias, judged)
+            sampler = self._sampler(name, models)
+            judged = np.flatnonzero(~plan.vanishing & ~plan.unbounded)
+            if isinstance(sampler, Collocation) and self._inherits(plan):
+                result = sampler.sample_to(target, plan.bias, judged, self.inherited.grid_points)
+            else:
+                result = sampler.sample_to(target, plan.bias, judged)
             known = result.estimate
-            is_done = np.hypot(known.standard_error, plan.bias) <= target.allowed(known, plan.bias)
-            if plan.limit or (is_done | plan.vanishing).all():
+            plan = plan.scaled_to(known)
+            is_done = known.error(plan.bias) <= target.allowed(known, plan.bias)
+            if plan.limit or is_done[judged].all():
                 break
             if result.limit and not target.bias_is_too_large(known, plan.bias, judged):
                 break
@@ -147,6 +208,11 @@ class SamplingMethod:
             and ((saved := sampler.saved()) > [t.count for t in result.terms]).any()
         ):
             result = sampler.sample_to(target, plan.bias, judged, saved)
+        if self.inherited.models and self.inherited.models[0].name != models[0].name:
+            warn(
+                "the samples of the earlier run are on a mesh that is too coarse for the tolerance; "
+                "the checkpoint keeps them, but the results come from new ones"
+            )
         return MethodResult(name, result, plan)
 
     def _run_only(self, indices: Ints) -> MethodResult:
@@ -163,16 +229,19 @@ class SamplingMethod:
             raise InputError(
                 f"sampling.only: there is no sample {indices[-1]}, since the last is {count - 1}"
             )
-        selected = Levels(models, lambda level: Selected(families[level], indices), self.store)
+        selected = Levels(models, lambda level: Selected(families[level], indices), self.store, self.limits)
         return MethodResult(name, selected.result([len(indices)] * len(models)))
 
     def _sampler(self, name: str, models: list[Model]) -> Levels | Collocation:
         if name == "collocation":
-            return Collocation(models[0], self._mode_variances(models[0]), self.probes, self.store)
-        return Levels(models, lambda level: self._points(name, level), self.store)
+            return Collocation(
+                models[0], self._mode_variances(models[0]), self.probes, self.store, self.limits
+            )
+        return Levels(models, lambda level: self._points(name, level), self.store, self.limits)
 
     def _mode_variances(self, model: Model) -> Floats:
-        return self.models.log_variance * self.models.truncated(model.modes).weights
+        """Raised where a later one is larger, since a grid takes them in their order."""
+        return np.maximum.accumulate(cast(FieldModel, model).inputs.variances[::-1])[::-1]
 
     def _points(self, name: str, level: int) -> EqualWeightPoints:
         if name in ("mc", "mlmc"):

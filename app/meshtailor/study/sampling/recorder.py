@@ -13,7 +13,7 @@ from meshtailor.stochastic.statistics import LevelTerm
 from meshtailor.stochastic.store import Records
 from meshtailor.stochastic.streams import WITH_FIELDS, SolvedSamples, Stream
 from meshtailor.study.sampling.checkpoint import Checkpoint
-from meshtailor.study.sampling.table import SampleTable, extra_columns
+from meshtailor.study.sampling.table import SampleTable, extra_columns, parameter_columns
 
 
 class SampleRecorder:
@@ -26,7 +26,7 @@ class SampleRecorder:
         self.records = self.checkpoint or Records(len(names))
         #: Whether a sample's row is known as soon as it is solved, so that the table can grow.
         self.rows_are_final = False
-        self._latest: str | None = None
+        self._latest: Stream | None = None
 
     def resume(self) -> None:
         if self.checkpoint and (solves := self.checkpoint.load()):
@@ -37,7 +37,7 @@ class SampleRecorder:
 
     def finished(self, stream: Stream, solved: SolvedSamples) -> None:
         self.bar.advance(len(solved.indices))
-        self._latest = stream.name
+        self._latest = stream
         if self.checkpoint and self.checkpoint.is_due:
             self._save()
 
@@ -45,7 +45,7 @@ class SampleRecorder:
         if self.checkpoint and self.table and self._latest:
             self.checkpoint.save()
             if self.rows_are_final:
-                self.table.extend(self.records[self._latest])
+                self.table.extend(self._latest, self.records[self._latest.name])
 
     @contextmanager
     def saving(self) -> Iterator[None]:
@@ -69,7 +69,9 @@ class SampleRecorder:
         if self.checkpoint and self.table:
             self.checkpoint.save()
             samples = np.arange(len(values)) if only is None else np.tile(only, len(terms))
-            self.table.write(samples, values, extra_columns(terms, self.records, self.names))
+            self.table.write(
+                samples, values, parameter_columns(terms) + extra_columns(terms, self.records, self.names)
+            )
         return values
 
     def _a_failure(self, fields: bool) -> str | None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import basix
 import numpy as np
 
+from meshtailor.adapt.settings import Refinement
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import cell_areas, cell_map
 from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
@@ -21,6 +22,18 @@ SINGULAR_EXPONENT = 0.9
 ROUNDS = 4
 #: A coarse mesh must find the mean square of the load and of the material to within this share.
 LOAD_TOLERANCE = 0.05
+#: Each stage divides the tolerance of a sample's own refinement by this.
+TIGHTENING = 3
+
+
+def refined(discretisation: Discretisation) -> Discretisation:
+    """Halved and graded, or with more of each sample's own refinement."""
+    settings = discretisation.adaptivity
+    if isinstance(settings, Refinement):
+        tolerance = settings.tolerance and settings.tolerance / TIGHTENING
+        steps = None if settings.steps is None else settings.steps + 1
+        return replace(discretisation, adaptivity=replace(settings, tolerance=tolerance, steps=steps))
+    return graded(halved(discretisation))
 
 
 def halved(discretisation: Discretisation) -> Discretisation:

@@ -2,27 +2,23 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.nodes import cell_nodes, lagrange_nodes
-from meshtailor.stochastic.pilot import SamplingPlan
-from meshtailor.stochastic.statistics import PROBABILITIES, LevelTerm, SamplerResult
+from meshtailor.stochastic.distribution import PROBABILITIES
+from meshtailor.stochastic.statistics import Estimate, LevelTerm, SamplerResult
 from meshtailor.stochastic.store import Records
 from meshtailor.stochastic.streams import Stream
-from meshtailor.stochastic.target import ErrorTarget, error_ratio
-from meshtailor.study.sampling.methods import MethodResult
-from meshtailor.study.sampling.models import FieldModel
+from meshtailor.stochastic.target import error_ratio
+from meshtailor.study.sampling.mesh_bias import MeshBias
+from meshtailor.study.sampling.methods import MethodResult, model_of
 from meshtailor.study.sampling.transfer import evaluate
 
 #: Failed samples that a message names. The summary lists them all.
 NAMED_FAILURES = 10
-
-
-def model_of(stream: Stream) -> FieldModel:
-    return cast(FieldModel, stream.model)
 
 
 def field_statistics(terms: Sequence[LevelTerm], records: Records) -> tuple[Floats, Floats]:
@@ -47,21 +43,33 @@ def _mean_and_variance(stream: Stream, records: Records) -> Floats:
     return np.stack([moments.mean, unbiased * moments.variance], axis=-1)
 
 
-def summary(outcome: MethodResult, names: Sequence[str], seed: int) -> dict[str, Any]:
+def summary(
+    outcome: MethodResult, names: Sequence[str], seed: int, measured: MeshBias | None, unbounded: set[str]
+) -> dict[str, Any]:
     terms = outcome.result.terms
     finest = model_of(terms[-1].fine)
     sampling = {"method": outcome.method, "seed": seed, **finest.describe()}
-    sampling["lost_variance"] = finest.field.lost_variance
+    sampling["lost_variance"] = finest.inputs.lost_variance
     if replicates := getattr(terms[0].fine.points, "replicates", None):
         sampling["replicates"] = min(replicates, terms[0].count)
     if len(terms) > 1:
         sampling["levels"] = [{**model_of(term.fine).describe(), "samples": term.count} for term in terms]
+    biases = {}
+    if plan := outcome.plan:
+        biases = {"discretisation": plan.discretisation, "truncation": plan.truncation}
+    elif measured:
+        biases, sampling["bias_solves"] = {"discretisation": measured.size}, measured.solves
+    statistics = _statistics(outcome.result, names, biases, widened=bool(plan))
+    for name in unbounded:
+        statistics[name].pop("error", None)
     return {
         "cells": sampling["cells"],
         "dofs": sampling["dofs"],
         "samples": sum(term.count for term in terms),
         "sampling": sampling,
-        "statistics": _statistics(outcome.result, names, outcome.plan),
+        "statistics": statistics,
+        "output_errors": {name: entry.get("error", {}).get("total") for name, entry in statistics.items()},
+        **({"unbounded": [name for name in names if name in unbounded]} if unbounded else {}),
     }
 
 
@@ -77,57 +85,56 @@ def choice(summary: dict[str, Any]) -> str:
 
 
 def _statistics(
-    result: SamplerResult, names: Sequence[str], plan: SamplingPlan | None
+    result: SamplerResult, names: Sequence[str], biases: dict[str, Floats], widened: bool
 ) -> dict[str, dict[str, Any]]:
-    """By output. After a pilot, the interval and the error hold the bias too."""
-    estimate, distribution = result.estimate, result.distribution
-    bias = plan.bias if plan else np.zeros(len(names))
-    entries = {}
+    """By output. Errors hold the `biases`, and so do the intervals if they are `widened`."""
+    estimate, distribution, keys = result.estimate, result.distribution, list(map(str, PROBABILITIES))
+    bias = estimate.effect(sum(biases.values(), np.zeros(len(estimate.mean))))
+    reach = estimate.half_width + widened * bias
+    intervals = np.column_stack([estimate.mean - reach, estimate.mean + reach])
+    entries: dict[str, dict[str, Any]] = {}
     for at, name in enumerate(names):
-        mean, reach = float(estimate.mean[at]), float(estimate.half_width[at] + bias[at])
-        density, edges = distribution.histograms[at]
+        mean, quantiles, (density, edges) = (
+            estimate.mean[at],
+            distribution.quantiles[:, at],
+            distribution.histograms[at],
+        )
+        shifts = bias[at] * (quantiles / mean if estimate.one_signed[at] and mean else 1)
         entries[name] = {
-            "mean": mean,
+            "mean": float(mean),
             "variance": float(estimate.variance[at]),
             "standard_deviation": float(estimate.deviation[at]),
             "standard_error": float(estimate.standard_error[at]),
-            "interval": [mean - reach, mean + reach],
-            "quantiles": dict(
-                zip(map(str, PROBABILITIES), distribution.quantiles[:, at].tolist(), strict=True)
+            "interval": intervals[at].tolist(),
+            **_error(estimate, biases, at),
+            "quantiles": dict(zip(keys, quantiles.tolist(), strict=True)),
+            "quantile_errors": dict(
+                zip(keys, np.hypot(distribution.errors[:, at], shifts).tolist(), strict=True)
             ),
             "histogram": {"edges": edges.tolist(), "density": density.tolist()},
         }
-        if plan:
-            total = np.hypot(estimate.standard_error[at], bias[at])
-            entries[name]["error"] = {
-                "sampling": float(estimate.standard_error[at]),
-                "discretisation": float(plan.discretisation[at]),
-                "truncation": float(plan.truncation[at]),
-                "total": float(total),
-                "relative": float(error_ratio(total, np.abs(estimate.mean[at]))),
-            }
+    for at, passage in enumerate(estimate.passages, len(names)):
+        entries[names[passage.limit.output]][passage.limit.side] = {
+            "threshold": passage.limit.threshold,
+            "probability": float(np.clip(estimate.mean[at], 0, 1)),
+            "standard_error": float(estimate.standard_error[at]),
+            "interval": intervals[at].clip(0, 1).tolist(),
+            **_error(estimate, biases, at),
+        }
     return entries
 
 
-def missed(
-    target: ErrorTarget, plan: SamplingPlan, result: SamplerResult, names: Sequence[str]
-) -> str | None:
-    """The sentence that says which outputs miss the tolerance, and why."""
-    estimate, reasons = result.estimate, []
-    errors, allowed = np.hypot(estimate.standard_error, plan.bias), target.allowed(estimate, plan.bias)
-    near_zero = target.is_near_zero(estimate, plan.bias) & (errors <= allowed) | plan.vanishing
-    for at in np.flatnonzero(~target.is_met(estimate, plan.bias)).tolist():
-        if near_zero[at]:
-            reasons.append(
-                f"the mean of {names[at]!r}, {estimate.mean[at]:.3g} ± {errors[at]:.2g}, is too near zero "
-                "for a relative tolerance (sampling.absolute_tolerance sets another)"
-            )
-            continue
-        causes = [plan.limit, result.limit][:: 1 if plan.bias[at] > estimate.standard_error[at] else -1]
-        cause = causes[0] or causes[1] or "rounding errors are as large"
-        relative = error_ratio(errors[at], np.abs(estimate.mean[at]))
-        reasons.append(f"the mean of {names[at]!r} has a relative error of {relative:.2g}: {cause}")
-    return f"sampling.tolerance = {target.tolerance:g} is not met: {'; '.join(reasons)}" if reasons else None
+def _error(estimate: Estimate, biases: dict[str, Floats], at: int) -> dict[str, dict[str, float]]:
+    """The entry `error` of a mean or a probability, if its bias is known."""
+    if not biases:
+        return {}
+    total = estimate.error(np.sum(list(biases.values()), axis=0))[at]
+    parts = {
+        "sampling": estimate.standard_error[at],
+        **{k: estimate.effect(v)[at] for k, v in biases.items()},
+    }
+    parts |= {"total": total, "relative": error_ratio(total, np.abs(estimate.mean[at]))}
+    return {"error": {key: float(value) for key, value in parts.items()}}
 
 
 def failures(terms: Sequence[LevelTerm], records: Records, only: Ints | None = None) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """A sampling run, with its progress, its checkpoint and samples.csv."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.errors import InputError, SolveError
+from meshtailor.errors import InputError, MeshtailorWarning, SolveError, warn
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.mesh import Mesh
 from meshtailor.parallel import Comm
@@ -15,10 +16,12 @@ from meshtailor.report.progress import Progress
 from meshtailor.stochastic.store import SampleStore
 from meshtailor.stochastic.team import team_of
 from meshtailor.stopwatch import net_clock
-from meshtailor.study.sampling import results
-from meshtailor.study.sampling.methods import MethodResult, SamplingMethod
+from meshtailor.study.accuracy import unbounded_names
+from meshtailor.study.sampling import results, verdict
+from meshtailor.study.sampling.mesh_bias import MeshBias, mesh_bias
+from meshtailor.study.sampling.methods import MethodResult, SamplingMethod, model_of
 from meshtailor.study.sampling.recorder import SampleRecorder
-from meshtailor.study.setup import Setup, chooses_meshes, fit, inspect
+from meshtailor.study.setup import Setup, chooses_meshes, fit, inspect, may_refine
 
 
 @dataclass(frozen=True)
@@ -52,18 +55,31 @@ def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress
     ):
         recorder = SampleRecorder(folder if comm.rank == 0 else None, names, bar)
         team.on_root(lambda: recorder.resume() if resume else None)
-        if chooses_meshes(setup):
-            fits = team.on_root(lambda: recorder.checkpoint is None or recorder.checkpoint.fits_meshes)
-            setup = fit(setup, comm) if fits else inspect(setup, comm)
-        start = net_clock()
-        method = SamplingMethod(setup, SampleStore(team, recorder.records, recorder), bar.say)
+        saved = recorder.checkpoint
+        fits, streams = team.on_root(lambda: (saved.fits_meshes, saved.inherited) if saved else (True, []))
+        given, setup = setup, _following_the_data(setup, comm, fits or table.has_tolerance)
+        earlier = (setup if fits and chooses_meshes(given) else given, streams) if streams else None
+        checking, unbounded = net_clock(), unbounded_names(setup, comm)
+        start, store = net_clock(), SampleStore(team, recorder.records, recorder)
+        method = SamplingMethod(setup, store, bar.say, [names.index(name) for name in unbounded], earlier)
         recorder.rows_are_final, ready = method.is_plain, net_clock()
         with recorder.saving():
             outcome = method.run()
         seconds = {"solvers": ready - start, "solve": net_clock() - ready}
-        sampled = _conclude(method, outcome, recorder, seconds)
+        sampled = _conclude(method, outcome, recorder, unbounded, seconds | {"estimate": start - checking})
         method.models.close()
     return sampled
+
+
+def _following_the_data(setup: Setup, comm: Comm, fits: bool) -> Setup:
+    """Fitted to the data's jumps and peaks: a mesh of our own always, and a given one if it misses any."""
+    if chooses_meshes(setup):
+        return fit(setup, comm) if fits else inspect(setup, comm)
+    if not may_refine(setup):
+        return setup
+    with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):
+        misses = inspect(setup, comm).missed
+    return fit(setup, comm) if misses else setup
 
 
 def _check_groups(setup: Setup, comm: Comm, size: int) -> None:
@@ -76,11 +92,15 @@ def _check_groups(setup: Setup, comm: Comm, size: int) -> None:
 
 
 def _conclude(
-    method: SamplingMethod, outcome: MethodResult, recorder: SampleRecorder, seconds: dict[str, float]
+    method: SamplingMethod,
+    outcome: MethodResult,
+    recorder: SampleRecorder,
+    unbounded: set[str],
+    seconds: dict[str, float],
 ) -> SampledRun:
     arrays: dict[str, Any] = {}
     result, team, target = outcome.result, method.store.team, method.target
-    terms, finest = result.terms, results.model_of(result.terms[-1].fine)
+    terms, finest = result.terms, model_of(result.terms[-1].fine)
     only = None if method.table.only is None else np.unique(method.table.only)
 
     def write() -> list[dict[str, Any]]:
@@ -94,8 +114,11 @@ def _conclude(
         points = terms[0].fine.points if terms[0].fine.weights is None else method.probes
         normals = points.normals([0], finest.modes)
         with suppress(SolveError):
-            arrays["example"] = method.models.mesh_for(finest, normals), finest.field.factors(normals)[0]
-    summary = results.summary(outcome, recorder.names, method.table.seed)
+            arrays["example"] = method.models.mesh_for(finest, normals), finest.inputs.factors(normals)[0]
+    start, measured = net_clock(), None if target else mesh_bias(method, result)
+    seconds["estimate"] += net_clock() - start
+    limit = _judge(method, outcome, measured, unbounded)
+    summary = results.summary(outcome, recorder.names, method.table.seed, measured, unbounded)
     summary["failed_samples"] = failed
     summary["solves"] = team.on_root(
         lambda: sum(int(each.done.sum()) for each in recorder.records.by_stream.values())
@@ -104,10 +127,26 @@ def _conclude(
         recorder.bar.say(results.choice(summary))
     return SampledRun(
         summary,
-        results.missed(target, outcome.plan, result, recorder.names) if target and outcome.plan else None,
+        limit,
         results.failure_message(failed, summary["samples"]),
         seconds,
         finest.solver.mesh,
         finest.solver.degree,
         **arrays,
     )
+
+
+def _judge(
+    method: SamplingMethod, outcome: MethodResult, measured: MeshBias | None, unbounded: set[str]
+) -> str | None:
+    """Warn of what is in doubt, and return the limit that the run ends with."""
+    names, result = [output.name for output in method.setup.outputs], outcome.result
+    verdict.warn_of_empty_counts(result.estimate, names)
+    if method.target and outcome.plan:
+        blind = () if method.hierarchy.refines_samples else method.hierarchy.start.missed
+        return verdict.missed(method.target, outcome.plan, result, names, blind)
+    for name in filter(unbounded.__contains__, names):
+        warn(verdict.no_finite_value(name))
+    if measured:
+        verdict.warn_of_bias(measured, result.estimate, names, unbounded)
+    return None

@@ -1,4 +1,4 @@
-"""samples.csv: the column `sample`, a column for each output, and then what the method needs."""
+"""samples.csv: the column `sample`, the outputs, the random parameters, and then what the method needs."""
 
 import csv
 import os
@@ -12,6 +12,8 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.report.tables import as_text, replacing
 from meshtailor.stochastic.statistics import LevelTerm
 from meshtailor.stochastic.store import Records, StreamRecord
+from meshtailor.stochastic.streams import Stream
+from meshtailor.study.sampling.methods import model_of
 
 ROWS_AT_ONCE = 10_000
 
@@ -23,17 +25,18 @@ class SampleTable:
         self.path, self.names = path, names
         self._rows: int | None = None
 
-    def extend(self, record: StreamRecord) -> None:
+    def extend(self, stream: Stream, record: StreamRecord) -> None:
         """Append the samples that are done, up to the first that is not."""
         if self._rows is None:
             with self.path.open("w", newline="", encoding="utf-8") as file:
-                self._write_header(file, [])
+                self._write_header(file, list(model_of(stream).inputs.names))
             self._rows = 0
         end = self._rows + int(np.argmin(np.append(record.done[self._rows :], False)))
         size = self.path.stat().st_size
         try:
             with self.path.open("a", newline="", encoding="utf-8") as file:
-                file.writelines(_lines([np.arange(self._rows, end), *record.outputs[self._rows : end].T]))
+                rows = np.arange(self._rows, end)
+                file.writelines(_lines([rows, *record.outputs[rows].T, *_parameters(stream, rows).T]))
             self._rows = end
         except BaseException as error:
             os.truncate(self.path, size)  # half a number would read as another number
@@ -53,6 +56,19 @@ class SampleTable:
                 name += "_"
             header.append(name)
         csv.writer(file, lineterminator="\n").writerow(map(as_text, header))
+
+
+def _parameters(stream: Stream, indices: Ints) -> Floats:
+    inputs = model_of(stream).inputs
+    if not (inputs.names and len(indices)):
+        return np.empty((len(indices), len(inputs.names)))
+    blocks = np.split(indices, range(ROWS_AT_ONCE, len(indices), ROWS_AT_ONCE))
+    return np.vstack([inputs.values(stream.points.normals(block, len(inputs.names))) for block in blocks])
+
+
+def parameter_columns(terms: Sequence[LevelTerm]) -> list[tuple[str, Floats | Ints]]:
+    values = np.vstack([_parameters(term.fine, np.arange(term.count)) for term in terms])
+    return list(zip(model_of(terms[0].fine).inputs.names, values.T, strict=True))
 
 
 def extra_columns(
