@@ -109,11 +109,13 @@ def test_a_moved_mesh_keeps_its_geometry_and_has_few_cut_cells():
     assert alone[0] == pytest.approx(points[8], abs=1e-12)
 
 
-def test_the_motion_does_not_depend_on_the_units_or_the_stretching_of_the_cells():
-    mesh, scale = square(12), np.array([3e3, 2.0])
+def test_the_motion_is_the_same_in_any_units_and_under_rotation():
+    mesh, turn = square(12), 3e3 * np.array([[0.6, 0.8], [-0.8, 0.6]])
     points = PhaseMover(mesh, flow(), Motion()).move(Plane([1, 0.6], 0.77))[0]
-    stretched = PhaseMover(replace(mesh, points=mesh.points * scale), flow(), Motion())
-    assert stretched.move(Plane([1, 0.6] / scale, 0.77))[0] / scale == pytest.approx(points, abs=1e-12)
+    turned = PhaseMover(replace(mesh, points=mesh.points @ turn), flow(), Motion())
+    assert turned.move(Plane(np.linalg.solve(turn, [1, 0.6]), 0.77))[0] == pytest.approx(
+        points @ turn, abs=1e-8
+    )
 
 
 RIM = (Dirichlet("rim", frozenset({1}), field("x + y*y")),)

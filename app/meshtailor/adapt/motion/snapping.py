@@ -3,50 +3,56 @@
 import numpy as np
 from numba import njit
 
-from meshtailor.fields import Floats, Ints
+from meshtailor.fields import Bools, Floats, Ints
 
 #: A move that flattens a cell is shortened by this factor at a time, and given up after so many.
 _SHORTENING, _MOST_SHORTENINGS = 0.9, 12
-#: The squared length of an edge in the measure of its vertex's cells, where six equal ones meet.
-_EDGE = 1 / 3
 #: A fitted plane is trusted if it misses a crossing by less than this share of the vertex's level.
 #: Its step may then be lengthened by this factor.
 _MISFIT, _LONGEST = 0.3, 2.0
 #: The cosine by which a step may point away from an edge that it is to clear.
 _BACKWARD = 0.2
+#: For each vertex: a guess (dx, dy) of its step, the largest multiple of that which may hold the zero, and
+#: xx, xy and yy of (Σeeᵀ)⁻¹ over its edges e, which measures a step by the vertex's own cells.
+COLUMNS = 6
 _OPTIONS = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @njit(inline="always")
 def _guess(
-    v: int, levels: Floats, points: Floats, starts: Ints, neighbours: Ints, metrics: Floats, steps: Floats
+    v: int, levels: Floats, points: Floats, starts: Ints, neighbours: Ints, is_free: bool, steps: Floats
 ) -> float:
     """Set a vertex's step to the interface, and return its squared length in the measure of its cells."""
-    x, y, nearest, dx, dy, longest = 0.0, 0.0, np.inf, 0.0, 0.0, 0.0
-    xx, xy, yy, level = metrics[v, 0], metrics[v, 1], metrics[v, 2], levels[v]
+    xx = xy = yy = 0.0
+    for k in range(starts[v], starts[v + 1]):
+        ex, ey = points[neighbours[k, 0], 0] - points[v, 0], points[neighbours[k, 0], 1] - points[v, 1]
+        xx, xy, yy = xx + ey * ey, xy - ex * ey, yy + ex * ex
+    scale = 1 / (xx * yy - xy * xy)
+    steps[v, 3], steps[v, 4], steps[v, 5] = xx, xy, yy = xx * scale, xy * scale, yy * scale
+    x, y, nearest, dx, dy, longest, level = 0.0, 0.0, np.inf, 0.0, 0.0, 0.0, levels[v]
     for k in range(starts[v], starts[v + 1]):
         other = neighbours[k, 0]
         ex, ey, rise = points[other, 0] - points[v, 0], points[other, 1] - points[v, 1], levels[other] - level
         x, y = x + ex * rise, y + ey * rise
         if neighbours[k, 1] and (levels[other] > 0) != (level > 0):
             share = -level / rise
-            size = share**2 * (xx * ex * ex + 2 * xy * ex * ey + yy * ey * ey if xx else _EDGE)
+            size = share**2 * (xx * ex * ex + 2 * xy * ex * ey + yy * ey * ey)
             if size < nearest:
                 nearest, dx, dy, longest = size, share * ex, share * ey, 1 / max(share, 1e-9)
     # The nearest zero of the plane that fits the neighbours, if that also knows the crossing on the edge.
     slope = xx * x * x + 2 * xy * x * y + yy * y * y
     misfit = level + x * (xx * dx + xy * dy) + y * (xy * dx + yy * dy)
-    if abs(misfit) < _MISFIT * abs(level):
+    if is_free and abs(misfit) < _MISFIT * abs(level):
         nearest, dx, dy, longest = level**2 / slope, -level * x / slope, -level * y / slope, _LONGEST
     steps[v, 0], steps[v, 1], steps[v, 2] = dx, dy, longest
     return nearest
 
 
 @njit(inline="always")
-def _clears(v: int, other: int, points: Floats, metrics: Floats, steps: Floats) -> bool:
+def _clears(v: int, other: int, points: Floats, steps: Floats) -> bool:
     """Whether v's step leaves a cut edge whole. In a thin layer it may go to the opposite interface."""
     ex, ey = points[other, 0] - points[v, 0], points[other, 1] - points[v, 1]
-    xx, xy, yy = (metrics[v, 0], metrics[v, 1], metrics[v, 2]) if metrics[v, 0] else (1.0, 0.0, 1.0)
+    xx, xy, yy = steps[v, 3], steps[v, 4], steps[v, 5]
     dx, dy = steps[v, 0], steps[v, 1]
     along = dx * (xx * ex + xy * ey) + dy * (xy * ex + yy * ey)
     sizes = (xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy) * (
@@ -55,22 +61,21 @@ def _clears(v: int, other: int, points: Floats, metrics: Floats, steps: Floats) 
     return bool(steps[v, 2] > 0 and along >= -_BACKWARD * np.sqrt(sizes))
 
 
-@njit("i8(f8[::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1], f8[:, ::1], i8[::1], f8[:, ::1])", **_OPTIONS)
+@njit("i8(i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1], b1[::1])", **_OPTIONS)
 def choose(
+    chosen: Ints,
+    steps: Floats,
     levels: Floats,
     points: Floats,
     edges: Ints,
     starts: Ints,
     neighbours: Ints,
-    metrics: Floats,
-    chosen: Ints,
-    steps: Floats,
+    is_free: Bools,
 ) -> int:
     """List vertices that leave no edge cut once they are on the interface, and return their number.
 
-    The vertex v has the `neighbours` from starts[v], each with 1 if v may move along that edge. `metrics`
-    hold xx, xy and yy of (Σeeᵀ)⁻¹ over the edges e of a free vertex, and zeros for the others. `steps` get
-    a guess (dx, dy) for each, and the largest multiple of it that may hold the zero.
+    `steps` get their `COLUMNS`. The vertex v has the `neighbours` from starts[v], each with 1 if v may move
+    along that edge. One that `is_free` may move in any direction.
     """
     reach, named, count = np.full(len(points), -1.0), np.zeros(len(points), np.bool_), 0
     for edge in range(len(edges)):
@@ -81,8 +86,8 @@ def choose(
         for end in range(2):
             v = edges[edge, end]
             if reach[v] < 0:
-                reach[v] = _guess(v, levels, points, starts, neighbours, metrics, steps)
-            if reach[v] < least and _clears(v, edges[edge, 1 - end], points, metrics, steps):
+                reach[v] = _guess(v, levels, points, starts, neighbours, is_free[v], steps)
+            if reach[v] < least and _clears(v, edges[edge, 1 - end], points, steps):
                 best, least = v, reach[v]
         if best >= 0 and not named[best]:
             named[best], chosen[count] = True, best
@@ -92,8 +97,8 @@ def choose(
         named[v] = False
         for k in range(starts[v], starts[v + 1]):
             other = neighbours[k, 0]
-            if (levels[other] > 0) != (levels[v] > 0) and _clears(v, other, points, metrics, steps):
-                named[v] |= not (named[other] and _clears(other, v, points, metrics, steps))
+            if (levels[other] > 0) != (levels[v] > 0) and _clears(v, other, points, steps):
+                named[v] |= not (named[other] and _clears(other, v, points, steps))
     kept = 0
     for i in range(count):
         chosen[kept] = chosen[i]
