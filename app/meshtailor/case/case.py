@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from meshtailor.case.names import listing
 from meshtailor.case.outputs import OutputTable
+from meshtailor.case.parameters import draws
 from meshtailor.case.random import RandomTable
 from meshtailor.case.sampling import SamplingTable
 from meshtailor.case.tables import (
@@ -17,8 +18,9 @@ from meshtailor.case.tables import (
     MeshTable,
     SolverTable,
 )
-from meshtailor.case.values import Function, KeyedError, Table
+from meshtailor.case.values import Drawn, Function, KeyedError, Table, drawn_in
 from meshtailor.errors import InputError
+from meshtailor.fields import Floats
 
 _CONDITIONS = {
     "diffusion": ("value", "flux", "robin"),
@@ -31,7 +33,7 @@ BoundaryTables = Annotated[
 
 
 class Case(Table):
-    """One run, validated. Constants are numbers, and only expressions in x and y remain as text."""
+    """One run, validated. Constants are numbers, and only expressions in x, y or random parameters remain."""
 
     alternatives = (("diffusion", "elasticity"),)
 
@@ -45,6 +47,8 @@ class Case(Table):
     sampling: SamplingTable | None = None
     outputs: dict[str, OutputTable] = {}  # noqa: RUF012
     solver: SolverTable = SolverTable()
+    #: Those of the parameters that follow a random one.
+    _formulas: dict[str, str] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -109,6 +113,31 @@ class Case(Table):
         if self.random.field not in (None, field):
             raise KeyedError("random.field", f"must be {field!r} in {self.physics}")
         self.random.check_dimension(self.mesh.dim)
+        used = frozenset().union(*(each.random for _, each in self.drawn()))
+        for name in sorted(self.random.parameters.keys() - used):
+            raise KeyedError(f"random.parameters.{name}", "no material, load or boundary value uses it")
+
+    def with_formulas(self, formulas: Mapping[str, str]) -> Self:
+        """The case in which these parameters follow random ones."""
+        other = self.model_copy()
+        other._formulas = dict(formulas)
+        return other
+
+    @property
+    def varying(self) -> frozenset[str]:
+        """The parameters that are random, or follow one that is."""
+        return frozenset([*self._formulas, *(self.random.parameters if self.random else ())])
+
+    def draws(self, normals: Floats) -> dict[str, Floats]:
+        """Their values (batch,) for normal numbers (batch, n), whose first columns serve the random ones."""
+        return draws(self.parameters, self._formulas, self.random.parameters if self.random else {}, normals)
+
+    def drawn(self) -> Iterator[tuple[str, Drawn]]:
+        """The expressions that hold them, each with its key."""
+        ignored = self.ignored()
+        return (
+            (key, each) for key, value in _entries(self, "") if key not in ignored for each in drawn_in(value)
+        )
 
     @property
     def physics(self) -> str:
@@ -175,10 +204,32 @@ class Case(Table):
             "random": ("distribution", "covariance"),
             "sampling": ("method", "seed"),
         }
+        if self.random and not self.random.has_field:
+            del defaults["random"]
+        if self._formulas:
+            tables["parameters"] |= self._formulas
         for name in defaults.keys() & tables.keys():
             for key in defaults[name]:
                 tables[name].setdefault(key, getattr(getattr(self, name), key))
         return tables
+
+
+def _entries(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    """The values in a table and in the tables within it, under their dotted keys."""
+    parts = (
+        list(value.values() if isinstance(value, dict) else value) if isinstance(value, dict | tuple) else []
+    )
+    if isinstance(value, Table):
+        for name, item in value:
+            yield from _entries(item, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, dict) and key in ("boundary", "points"):
+        for name, item in value.items():
+            yield from _entries(item, f"{key}.{name}")
+    elif any(isinstance(part, Table) for part in parts):
+        for part in parts:
+            yield from _entries(part, key)
+    else:
+        yield key, value
 
 
 def plain_tables(value: Any) -> Any:
@@ -193,4 +244,6 @@ def plain_tables(value: Any) -> Any:
         return [plain_tables(item) for item in value]
     if isinstance(value, str | int | float):
         return value
+    if isinstance(value, Drawn):
+        return value.text
     return Function.TEXT if isinstance(value, Function) or callable(value) else f"<a {type(value).__name__}>"

@@ -35,6 +35,10 @@ class Scope:
     parameters: Mapping[str, float] = field(default_factory=dict)
     coordinates: tuple[str, ...] = ("x", "y")
     used: set[str] = field(default_factory=set)
+    #: For each parameter that differs from sample to sample, the random ones behind it.
+    random: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    #: The parameters that become inputs of the program, under their names, and not numbers.
+    inputs: frozenset[str] = frozenset()
 
 
 def parse(text: str, scope: Scope) -> Formula:
@@ -167,6 +171,8 @@ class _Parser:
             raise InputError(f"unknown name {token!r}{_aside(suggestion(token, known[:-1]))}")
         if name in self.scope.parameters:
             self.scope.used.add(name)
+            if name in self.scope.inputs:
+                return self.program.input(name)
             return self.program.number(self.scope.parameters[name])
         if name in self.scope.coordinates:
             return self.program.input(self.scope.coordinates.index(name))

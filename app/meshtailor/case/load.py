@@ -13,10 +13,11 @@ from pydantic import ValidationError
 
 from meshtailor.case.case import Case, plain_tables
 from meshtailor.case.document import Tables, overridden, read_tables
-from meshtailor.case.expression import NAME, RESERVED, Scope
+from meshtailor.case.expression import Scope
 from meshtailor.case.measurements import read_measurements
 from meshtailor.case.names import fold, lookup, suggestion
-from meshtailor.case.values import KeyedError, Table, constant
+from meshtailor.case.parameters import ParameterTable, dependence, parameter_values
+from meshtailor.case.values import KeyedError, Table
 from meshtailor.errors import InputError, warn
 
 MAX_RUNS = 100_000
@@ -91,10 +92,14 @@ def _validated(tables: Tables, setting: Mapping[str, Any], folder: Path, used: s
         for key, value in setting.items():
             tables = overridden(tables, key if "." in key else f"parameters.{key}", value)
         tables = _with_files(tables, folder)
-        parameters = _parameters(_find(tables, "parameters"), used)
+        tables, random = _random_parameters(tables, used)
+        written = _find(tables, "parameters")
+        parameters = parameter_values(written, used)
+        roots, formulas = dependence(written or {}, parameters, random)
         if parameters:
             tables = overridden(tables, "parameters", parameters)
-        return Case.model_validate(tables, context=Scope(parameters, _coordinates(tables), used))
+        case = Case.model_validate(tables, context=Scope(parameters, _coordinates(tables), used, roots))
+        return case.with_formulas(formulas)
     except (ValidationError, InputError) as error:
         message = _message(error) if isinstance(error, ValidationError) else str(error)
         raise InputError(f"{message} (in the run with {describe(setting)})" if setting else message) from None
@@ -106,23 +111,34 @@ def _find(tables: Any, *path: str) -> Any:
     return tables
 
 
-def _parameters(table: Any, used: set[str]) -> dict[str, float]:
-    """Each parameter's value. One may be written in terms of those above it."""
-    if not isinstance(table, Mapping | None):
-        raise InputError("parameters: must be a table of name = number")
-    values: dict[str, float] = {}
-    for typed, value in (table or {}).items():
-        name = unicodedata.normalize("NFC", str(typed))
-        # X and Y stay free for parameters, but a function's name is reserved in any letter case.
-        if not NAME.fullmatch(name) or name in RESERVED or name.lower() in RESERVED - {"x", "y"}:
-            raise InputError(
-                f"parameters.{name}: not a usable name; it is reserved, or not letters, digits and _"
-            )
+def _random_parameters(tables: Tables, used: set[str]) -> tuple[Tables, dict[str, ParameterTable]]:
+    """The distributions, and the tables with them as numbers. A uniform parameter takes its middle value."""
+    given, table = _find(tables, "random", "parameters"), _find(tables, "parameters") or {}
+    if not (isinstance(given, Mapping) and given and isinstance(table, Mapping)):
+        return tables, {}
+    written = {unicodedata.normalize("NFC", str(name)): value for name, value in table.items()}
+    names = [lookup(str(typed), written) or unicodedata.normalize("NFC", str(typed)) for typed in given]
+    # A uniform parameter needs no value, and until it has one, those that follow it have none either.
+    values, random = parameter_values(written, used, skip_errors=not set(names) <= set(written)), {}
+    for name, keys in zip(names, given.values(), strict=True):
+        key = f"random.parameters.{name}"
+        if name in random:
+            raise InputError(f"{key}: given twice, in different spellings")
         try:
-            values[name] = constant(value, Scope(values, used=used))
-        except InputError as error:
-            raise InputError(f"parameters.{name}: {error}") from None
-    return values
+            each = random[name] = ParameterTable.model_validate(keys, context=Scope(values, used=used))
+        except ValidationError as error:
+            raise InputError(_message(error, key)) from None
+        if each.low is not None and each.high is not None:
+            middle = (each.low + each.high) / 2
+            written = written | {name: middle} if name in written else {name: middle} | written
+        elif name not in written:
+            raise InputError(
+                f"{key}: needs its mean in [parameters]{suggestion(name, written) if written else ''}"
+            )
+        elif each.distribution == "lognormal" and values.get(name) == 0:
+            raise InputError(f"{key}: a lognormal parameter cannot have the mean 0")
+    tables = overridden(tables, "parameters", written)
+    return _replaced(tables, "random", "parameters", plain_tables(random)), random
 
 
 def _with_files(tables: Tables, folder: Path) -> Tables:
@@ -156,9 +172,9 @@ def _replaced(tables: Tables, table: str, key: str, value: Any) -> Tables:
     return tables | {table: {**tables[table], lookup(key, map(str, tables[table])) or key: value}}
 
 
-def _message(failure: ValidationError) -> str:
+def _message(failure: ValidationError, *table: str) -> str:
     error = failure.errors()[0]
-    path = [str(part) for part in error["loc"] if not isinstance(part, int)]
+    path = [*table, *(str(part) for part in error["loc"] if not isinstance(part, int))]
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, KeyedError):
         path.append(cause.key)

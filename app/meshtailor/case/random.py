@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import model_validator
 
 from meshtailor.case.measurements import MAX_MEASUREMENTS, not_positive
+from meshtailor.case.parameters import ParameterTable
 from meshtailor.case.tables import Count
 from meshtailor.case.values import (
     Data,
@@ -31,7 +32,7 @@ class RandomTable(Table):
     center: Literal["mean", "geometric"] = "mean"
     contrast: Positive | None = None
     fraction: Fraction | None = None
-    length: Annotated[tuple[Positive, ...], several(1, 2, what="one length, or one for each axis")]
+    length: Annotated[tuple[Positive, ...], several(1, 2, what="one length, or one for each axis")] = ()
     angle: Number = 0.0
     covariance: Literal[
         "gaussian", "exponential", "matern", "triangular", "spherical", "separable-exponential"
@@ -42,9 +43,14 @@ class RandomTable(Table):
     #: `load` has put the rows of a file in the place of its name.
     measured: Annotated[tuple[Row, ...], several(what="a list of rows, or the name of a file")] | None = None
     measurement_error: Annotated[Number, within(0)] = 0.0
+    parameters: dict[str, ParameterTable] = {}  # noqa: RUF012  (pydantic copies defaults)
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
+        if not self.has_field:
+            return self
+        if not self.length:
+            raise KeyedError("length", "is missing")
         if self.distribution == "two-phase":
             for key in ("contrast", "fraction"):
                 if not self.given(key):
@@ -74,6 +80,10 @@ class RandomTable(Table):
             if len(row) != dim + 1:
                 layout = "[x, y, value]" if dim == 2 else "[x, value]"
                 raise KeyedError("random.measured", f"a row here is {layout}, not {list(row)}")
+
+    @property
+    def has_field(self) -> bool:
+        return not self.parameters or self.model_fields_set != {"parameters"}
 
     @property
     def spread(self) -> tuple[str, Data] | None:

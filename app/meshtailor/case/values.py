@@ -7,7 +7,7 @@ are checked and stay text, so that a validated case can be written out again.
 import math
 import numbers
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, cast, get_args, get_origin
 
@@ -33,7 +33,20 @@ class Function:
         self.call, self.shapes = call, shapes
 
 
-type Scalar = float | str | Function
+class Drawn:
+    """An expression whose value differs from sample to sample, by these `random` parameters."""
+
+    def __init__(self, text: str, random: frozenset[str]) -> None:
+        self.text, self.random = text, random
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Drawn) and self.text == other.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+
+type Scalar = float | str | Function | Drawn
 type Tensor = Scalar | tuple[Tensor, ...]
 type Data = Tensor | dict[str, Tensor]
 
@@ -62,12 +75,29 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | np.ndarray)
 
 
-def scalar(value: Any, scope: Scope) -> Scalar:
+def drawn_in(value: Any) -> Iterator[Drawn]:
+    if isinstance(value, Drawn):
+        yield value
+    elif isinstance(value, tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from drawn_in(item)
+
+
+def scalar(value: Any, scope: Scope, may_be_random: bool = False) -> Scalar:
     """A finite number, or the text of an expression that depends on position."""
     if callable(value) and scope.coordinates:
         return Function(value)
     if isinstance(value, str):
-        constant = parse(value, scope).constant
+        own = replace(scope, used=set())
+        constant = parse(value, own).constant
+        scope.used.update(own.used)
+        if random := frozenset().union(*(scope.random.get(name, ()) for name in own.used)):
+            if not may_be_random:
+                raise InputError(
+                    f"depends on the random parameter {min(random)!r}, but is the same for all samples; "
+                    "only materials, variances, loads and boundary values may be random"
+                )
+            return Drawn(value.strip(), random)
         return value.strip() if constant is None else constant
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"must be a number or an expression, not {_shown(value)}")
@@ -135,7 +165,11 @@ def data(*shapes: tuple[int, ...], by_region: bool = False, exact: bool = False)
         return _is_list(value) and len(value) == shape[0] and all(shaped(item, shape[1:]) for item in value)
 
     def entries(value: Any, scope: Scope) -> Tensor:
-        return tuple(entries(item, scope) for item in value) if _is_list(value) else scalar(value, scope)
+        return (
+            tuple(entries(item, scope) for item in value)
+            if _is_list(value)
+            else scalar(value, scope, may_be_random=True)
+        )
 
     def tensor(value: Any, scope: Scope) -> Tensor:
         if callable(value):

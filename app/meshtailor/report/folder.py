@@ -109,7 +109,7 @@ class ResultFolder:
             raise InputError(f"cannot resume: {stored} is damaged: {error}") from None
         for key in (key for key in before | now if before.get(key) != now.get(key)):
             was, is_now = (repr(table[key]) if key in table else "not given" for table in (before, now))
-            change = f"{key} was {was}, is {is_now}"
+            change = f"{key} was {was}, is {is_now}" if len(was + is_now) < 400 else f"{key} differs"
             if key not in FREE_ON_RESUME:
                 raise InputError(f"cannot resume {self.path}: the case has changed ({change})")
             sign, default = EXTENT.get(key, (0, 0))

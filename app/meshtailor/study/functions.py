@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from meshtailor.case.expression import Scope, parse
-from meshtailor.case.values import Function, Tensor
+from meshtailor.case.values import Drawn, Function, Tensor
 from meshtailor.errors import InputError
 from meshtailor.fields import Constant, Field, Floats, FromCallable, Stack
 from meshtailor.meshing.mesh import Mesh
@@ -15,8 +15,8 @@ _TRIAL_POINTS = 7
 
 
 def as_field(value: Tensor, key: str, parameters: Mapping[str, float], mesh: Mesh) -> Field:
-    if isinstance(value, str):
-        return parse(value, Scope(parameters))
+    if isinstance(value, str | Drawn):
+        return parse(value if isinstance(value, str) else value.text, Scope(parameters))
     if isinstance(value, Function):
         return _from_function(value, key, mesh)
     if isinstance(value, tuple):

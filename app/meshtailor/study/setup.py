@@ -1,7 +1,8 @@
 """A case joined to its mesh: everything that a run needs, checked and ready."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,9 @@ class Setup:
     variance: Field | None
     #: The material from which r-adaptivity measures a deterministic one, if the case gives it.
     mean: Field | None
+    #: What made the problem on the mesh that the case describes. Other values of the parameters give others.
+    build: Callable[[Fields], tuple[Problem, Exact | None]]
+    data: Fields
     #: The keys of the data that have a jump or a narrow peak which the mesh does not follow.
     missed: tuple[str, ...] = ()
     #: The mesh that the case describes, if the run starts from another. It names the run in its folder.
@@ -51,10 +55,14 @@ class Setup:
 
     @property
     def material(self) -> Field:
-        """The conductivity (half the trace of a tensor) or Young's modulus."""
-        if isinstance(self.problem, Elasticity):
-            return Constant(2.0) * self.problem.shear_modulus * (ONE + self.problem.poisson_ratio)
-        return scalar_part(self.problem.conductivity)
+        return material_of(self.problem)
+
+
+def material_of(problem: Problem) -> Field:
+    """The conductivity (half the trace of a tensor) or Young's modulus."""
+    if isinstance(problem, Elasticity):
+        return Constant(2.0) * problem.shear_modulus * (ONE + problem.poisson_ratio)
+    return scalar_part(problem.conductivity)
 
 
 def read_case(source: Source, overrides: Mapping[str, Any] | None, comm: Comm) -> Case | Sweep:
@@ -158,8 +166,8 @@ def join(case: Case, comm: Comm) -> Setup:
     mesh, labels, found, is_automatic = on_root(comm, for_the_others)
     mesh = whole.pop() if whole else mesh
     with collectively(comm):
-        data = Fields(case.parameters, mesh)
-        problem, exact = _problem(case, _boundaries(case, labels), data)
+        data, build = Fields(case.parameters, mesh), partial(_problem, case, _boundaries(case, labels))
+        problem, exact = build(data)
         spread = case.random.spread if case.random else None
         variance = data.material(*spread, NOT_NEGATIVE) if spread else None
         setup = Setup(
@@ -173,6 +181,8 @@ def join(case: Case, comm: Comm) -> Setup:
             else _adaptivity(case, mesh, problem, exact, found),
             variance,
             _mean(case, data),
+            build,
+            data,
             unfitted=unfitted.pop() if unfitted else None,
         )
         if isinstance(problem, Diffusion) and isinstance(mesh, TriangleMesh) and comm.rank == 0:

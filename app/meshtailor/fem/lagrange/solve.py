@@ -19,7 +19,8 @@ from meshtailor.fem.lagrange.assembly import (
 from meshtailor.fem.lagrange.space import LagrangeSpace
 from meshtailor.fem.newton import Newton
 from meshtailor.fem.solution import TriangleSolution
-from meshtailor.fem.system import System
+from meshtailor.fem.system import Response, System
+from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
 
@@ -49,6 +50,7 @@ class LagrangeSolver:
     def __init__(self, mesh: TriangleMesh, equation: Equation, comm: Comm, reused: bool = False) -> None:
         self.equation, self._reused, self.cell_count = equation, reused, comm.bcast(len(mesh.cells))
         self.system = System(equation.solver, reused)
+        self._is_factorised = False
         self._place(mesh, LagrangeSpace(mesh, equation, comm))
         space, free = self.space, self.space.owned & ~self.constraints.held
         # A multiplier of a cell's own only stands for a function of u.
@@ -61,6 +63,13 @@ class LagrangeSolver:
     def move(self, mesh: TriangleMesh) -> None:
         """Go on with a moved copy of the whole mesh, which every rank has."""
         self._place(mesh, self.space.moved(mesh))
+
+    def restate(self, equation: Equation, same_matrix: bool) -> None:
+        """Go on with an equation that has other data, but the same unknowns, held dofs and null space."""
+        keeps_factor = same_matrix and self._is_factorised and not equation.twin_multiplier
+        self.equation = equation
+        self._place(self.mesh, self.space)
+        self._keeps_factor = self._is_factorised = keeps_factor
 
     def solve(self, equation: Equation | None = None) -> TriangleSolution:
         """Solve the equation, or one that differs from it in its material."""
@@ -91,6 +100,7 @@ class LagrangeSolver:
         self.constraints = constrain(space, self.equation, space.interpolate, space.null_space())
         self._part_loads = self.constraints.part_loads(self.equation)
         self._load: np.ndarray | None = None
+        self._keeps_factor = self._is_factorised = False
 
     def _solve(self, equation: Equation, load_factor: float) -> TriangleSolution:
         space, constraints = self.space, self.constraints
@@ -112,19 +122,25 @@ class LagrangeSolver:
         if not equation.is_linear:
             newton = Newton(LagrangeLinearisation(space, equation, self._load), self.system)
             return self._described(newton.follow_load(unloaded, load_factor))
-        load, operator = self._load + edge_vector(space, equation, "load"), assemble_operator(space, equation)
-        response = None
-        if self._eliminates_multiplier(equation):
-            with suppress(SolveError):
-                self.system.factorise(operator, constraints)
-                response = self.system.solve(load, constraints.values)
-        if response is None:
-            self.system.factorise(condensed(space, operator), constraints)
-            response = self.system.solve(load, constraints.values)
-        self.net_loads = response.net_loads
+        load = self._load + edge_vector(space, equation, "load")
+        response = (
+            self.system.solve(load, constraints.values)
+            if self._keeps_factor
+            else self._factorised_solve(equation, load)
+        )
+        self.net_loads, self._is_factorised = response.net_loads, True
         return self._described(
             replace(unloaded, state=response.state, reactions=response.reactions, load=load, load_factor=1.0)
         )
+
+    def _factorised_solve(self, equation: Equation, load: Floats) -> Response:
+        operator, constraints = assemble_operator(self.space, equation), self.constraints
+        if self._eliminates_multiplier(equation):
+            with suppress(SolveError):
+                self.system.factorise(operator, constraints)
+                return self.system.solve(load, constraints.values)
+        self.system.factorise(condensed(self.space, operator), constraints)
+        return self.system.solve(load, constraints.values)
 
     def _eliminates_multiplier(self, equation: Equation) -> bool:
         is_cheap = self.cell_count <= DIAGONAL_CELLS and equation.solver.method != "iterative"

@@ -1,5 +1,6 @@
 """All that is random in a case, as the samplers see it."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,8 +8,11 @@ import numpy as np
 
 from meshtailor.fields import Floats
 from meshtailor.solution import Factors
+from meshtailor.stochastic.fields.scaled import NoField
 from meshtailor.stochastic.fields.series import Keep, SeriesField
 from meshtailor.stochastic.fields.two_phase import TwoPhaseField
+
+_NO_FIELD = NoField()
 
 
 @dataclass(frozen=True)
@@ -18,7 +22,9 @@ class RandomInputs:
     field: SeriesField | None
     #: The variance of the logarithm of the field, averaged over the domain; 0 without a field.
     log_variance: float
-    names: tuple[str, ...] = ()
+    #: The random parameters, and their values by name for normal numbers (batch, at least as many).
+    names: tuple[str, ...]
+    draws: Callable[[Floats], Mapping[str, Floats]]
 
     @property
     def modes(self) -> int:
@@ -35,8 +41,14 @@ class RandomInputs:
 
     @property
     def variances(self) -> Floats:
-        """What each normal number adds to the variance of the logarithm of the data: (modes,)."""
-        return self.log_variance * self.field.weights if self.field else np.empty(0)
+        """What each normal number adds to the variance of the logarithm of the data: (modes,).
+
+        A parameter's effect is not known, so each counts as the most variable of them, or as the first mode.
+        """
+        modes = self.log_variance * self.field.weights if self.field else np.empty(0)
+        low, high = self.values(np.outer([-1, 1], np.ones(len(self.names))))
+        shares = ((high - low) / np.maximum(np.abs(low) + np.abs(high), 1e-300)) ** 2
+        return np.r_[np.full(len(self.names), np.max(np.r_[shares, modes], initial=0)), modes]
 
     def modes_for(self, lost_variance: float) -> int:
         """The fewest normal numbers that lose no more of the field's variance, or all that there are."""
@@ -50,8 +62,9 @@ class RandomInputs:
 
     def values(self, normals: Floats) -> Floats:
         """The parameters (batch, names) of the samples with these leading normal numbers."""
-        return normals[:, : len(self.names)]
+        drawn = self.draws(normals)
+        return np.column_stack([normals[:, :0], *(drawn[name] for name in self.names)])
 
     def factors(self, normals: Floats) -> Factors:
-        assert self.field
-        return self.field.factors(normals[:, len(self.names) :])
+        """The multipliers of the material that the field gives."""
+        return (self.field or _NO_FIELD).factors(normals[:, len(self.names) :])

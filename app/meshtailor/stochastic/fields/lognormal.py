@@ -21,6 +21,9 @@ from meshtailor.stochastic.fields.series import SeriesField, cell_measures
 
 type Center = Literal["mean", "geometric"]
 
+#: Measurements raise the default number of modes fourfold, but not beyond this number or this loss.
+_MOST_MODES, _LEAST_LOSS = 2**15, 1e-6
+
 
 class LognormalField(SeriesField):
     """The random material a = material(x)·m(x), where m is lognormal and its `center` is 1.
@@ -46,6 +49,10 @@ class LognormalField(SeriesField):
         measured: Measurements | None = None,
     ) -> None:
         super().__init__(bounds, covariance, length, smoothness, modes, truncation, angle)
+        if measured and modes is None and truncation is None:
+            # Beside a measurement the variance lost is that of both points, and little else is left.
+            most = max(self.modes, min(4 * self.modes, _MOST_MODES))
+            self.weights = self._expansion.weights(self._expansion.modes_for(_LEAST_LOSS, most))
         self._logarithmic, self._center, self._measured = logarithmic, center, measured
         frame = self.directions / self.lengths[:, None]
         self._covariance = lambda offsets: correlation(
@@ -53,6 +60,8 @@ class LognormalField(SeriesField):
         )
         self._shortest = min(self.lengths.min(), np.ptp(np.reshape(bounds, (2, -1)), axis=0).max())
         self._kriging: Kriging | None = None
+        #: The field that this one is `about` another material. What is learnt of that serves here too.
+        self._source: Self | None = None
         self._describe(material, variance)
         if self._kriging:
             self._kriging.check(self._data, self._sigma)
@@ -63,6 +72,7 @@ class LognormalField(SeriesField):
         other = copy(self)
         vars(other).pop("_multiplier", None)
         other._describe(material, variance)
+        other._source = self
         return other
 
     def log_variance(self, mesh: Mesh) -> float:
@@ -91,7 +101,7 @@ class LognormalField(SeriesField):
         return np.log(multipliers) / self._sigma + (self._center == "mean") * self._sigma / 2
 
     def _factors(self, xi: Floats) -> Factors:
-        prior, kriging = LognormalFactors(self, self._multiplier, xi), self._kriging
+        prior, kriging = LognormalFactors(self._source or self, self._multiplier, xi), self._kriging
         if not (kriging and self._measured):
             return prior
         drawn = self._standardised(prior.at(self._measured.sites))

@@ -2,46 +2,67 @@
 
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from meshtailor.adapt.settings import Refinement
+from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.equations.problems import equation_of
-from meshtailor.errors import MeshtailorWarning, SolveError
+from meshtailor.errors import InputError, MeshtailorWarning, SolveError
+from meshtailor.fem.batch.restated import RestatedSamples
 from meshtailor.fem.batch.samples import TriangleSamples
-from meshtailor.fields import Floats
-from meshtailor.meshing.mesh import IntervalMesh, Mesh
+from meshtailor.fields import Field, Floats
+from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
 from meshtailor.parallel import collectively
-from meshtailor.problem import Diffusion
+from meshtailor.problem import Diffusion, Problem
 from meshtailor.solution import Mover, SampleBatch, SampleSolver
 from meshtailor.stochastic.fields.inputs import RandomInputs
-from meshtailor.stochastic.fields.series import Keep, SeriesField
+from meshtailor.stochastic.fields.series import Keep
 from meshtailor.stochastic.streams import Model
 from meshtailor.stochastic.team import Team
 from meshtailor.stopwatch import compiling
+from meshtailor.study.parameters.roles import ParameterRoles
+from meshtailor.study.parameters.samples import DrawnSamples
 from meshtailor.study.random_field import check_variance, random_field
 from meshtailor.study.sampling.discretisation import Discretisation
-from meshtailor.study.setup import Setup
+from meshtailor.study.setup import Setup, material_of
 
 #: The most normal numbers in a batch.
 BATCH_NUMBERS = 2**21
 
 
 class FieldModel:
-    """A `Model`: normal numbers make a field, and the solver does the rest."""
+    """A `Model`: normal numbers make a field and the parameters, and the solver does the rest."""
 
-    def __init__(self, discretisation: Discretisation, solver: SampleSolver, inputs: RandomInputs, keep: str):
-        self.discretisation, self.solver, self.inputs = discretisation, solver, inputs
-        assert inputs.field
-        self.field = inputs.field
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        solver: SampleSolver,
+        inputs: RandomInputs,
+        keep: str,
+        drawn: DrawnSamples | None,
+    ) -> None:
+        self.discretisation, self.solver, self.inputs, self.drawn = discretisation, solver, inputs, drawn
         self.modes, self.outputs = inputs.modes, len(discretisation.outputs)
         self.name = f"{discretisation.name}, {self.modes} modes keeping the {keep}"
-        self.batch_size = max(1, min(solver.batch_size, BATCH_NUMBERS // self.modes))
-        self.cost = discretisation.cost + 1e-7 * self.modes
+        self.batch_size = max(1, min((drawn or solver).batch_size, BATCH_NUMBERS // self.modes))
+        self.cost = (drawn or discretisation).cost + 1e-7 * self.modes
 
     def solve(self, normals: Floats, fields: bool) -> SampleBatch:
+        if self.drawn:
+            return self.drawn.solve(self.inputs, normals, fields)
         return self.solver.solve(self.inputs.factors(normals), fields)
+
+    def multiplier(self, normals: Floats) -> Field:
+        """One sample's material over the case's."""
+        if not self.drawn:
+            return self.inputs.factors(normals)[0]
+        try:
+            problem, factors = self.drawn.own_factors(self.inputs, normals)
+        except InputError as error:
+            raise SolveError(str(error)) from None
+        return factors[0] * material_of(problem) / material_of(self.discretisation.problem)
 
     def describe(self) -> dict[str, Any]:
         size = {"cells": len(self.discretisation.mesh.cells), "dofs": self.solver.dofs}
@@ -52,12 +73,16 @@ def random_inputs(setup: Setup) -> RandomInputs:
     """Those of the case's [random] table."""
     random, sampling = setup.case.random, setup.case.sampling
     assert random and sampling
+    names = tuple(sorted(random.parameters))
+    ParameterRoles(setup).warn_of_moving_features()
+    if not random.has_field:
+        return RandomInputs(None, 0.0, names, setup.case.draws)
     with warnings.catch_warnings():
         if sampling.has_tolerance:  # the pilot measures what is lost
-            warnings.simplefilter("ignore", MeshtailorWarning)
+            warnings.filterwarnings("ignore", ".* modes lose", MeshtailorWarning)
         field = random_field(random, setup.mesh, setup.material, setup.variance)
     check_variance(random, field, setup.mesh)
-    return RandomInputs(field, field.log_variance(setup.mesh))
+    return RandomInputs(field, field.log_variance(setup.mesh), names, setup.case.draws)
 
 
 class Models:
@@ -66,21 +91,17 @@ class Models:
     def __init__(self, setup: Setup, team: Team) -> None:
         sampling = setup.case.sampling
         assert sampling
-        self.team = team
+        self.setup, self.team = setup, team
         #: With a tolerance the aim is the whole series, which a field that keeps E[log a] stands in for best.
         self.keep: Keep = "log-mean" if sampling.has_tolerance else "mean"
         with collectively(team.comm):
             self.inputs = random_inputs(setup)
-        assert self.inputs.field
-        self.field, self.log_variance = self.inputs.field, self.inputs.log_variance
         self._truncated: dict[int, RandomInputs] = {}
         self._solvers: dict[str, SampleSolver] = {}
+        self._drawn: dict[str, DrawnSamples] = {}
         self._movers: dict[str, Any] = {}
         self._warnings: dict[str, list[warnings.WarningMessage]] = {}
         self._compiled: set[tuple[Any, ...]] = set()
-
-    def truncated(self, modes: int) -> SeriesField:
-        return self.field.truncated(modes, self.keep)
 
     def get(self, discretisation: Discretisation, modes: int | None = None) -> FieldModel:
         modes = modes or self.inputs.modes
@@ -89,7 +110,8 @@ class Models:
         inputs = self._truncated[modes]
         if discretisation.name not in self._solvers:
             self._build(discretisation, inputs)
-        return FieldModel(discretisation, self._solvers[discretisation.name], inputs, self.keep)
+        solver, drawn = self._solvers[discretisation.name], self._drawn.get(discretisation.name)
+        return FieldModel(discretisation, solver, inputs, self.keep, drawn)
 
     def adopt(self, model: Model) -> None:
         """Give the warnings about a model, which were held back while it was only a candidate."""
@@ -97,17 +119,20 @@ class Models:
         discretisation = model.discretisation
         for held in self._warnings[discretisation.name]:
             warnings.warn(held.message, stacklevel=2)
-        if self.keep == "mean" and not isinstance(discretisation.adaptivity, Refinement):
-            model.field.check_resolution(discretisation.mesh, discretisation.degree)
+        field = model.inputs.field
+        if field and self.keep == "mean" and not isinstance(discretisation.adaptivity, Refinement):
+            field.check_resolution(discretisation.mesh, discretisation.degree)
 
     def mesh_for(self, model: FieldModel, normals: Floats) -> Mesh:
         """The mesh of one sample: the model's own, unless it moves. Collective over the group."""
-        mover = self._movers.get(model.discretisation.name)
-        return mover.moved_mesh(model.inputs.factors(normals), 0) if mover else model.discretisation.mesh
+        if not (mover := self._movers.get(model.discretisation.name)):
+            return model.discretisation.mesh
+        drawn, inputs = model.drawn, model.inputs
+        return mover.moved_mesh(drawn.moved_by(inputs, normals) if drawn else inputs.factors(normals), 0)
 
     def close(self) -> None:
         """Free what the solvers hold in PETSc."""
-        for owner in [*self._solvers.values(), *self._movers.values()]:
+        for owner in [*self._solvers.values(), *self._drawn.values(), *self._movers.values()]:
             if hasattr(owner, "close"):
                 owner.close()
 
@@ -117,10 +142,17 @@ class Models:
         is_new, is_first = kind not in self._compiled, self.team.comm.rank < self.team.group.size
 
         def build() -> None:
-            solver = self._solvers[discretisation.name] = self._solver(discretisation)
+            name, make = discretisation.name, partial(self._solver, discretisation)
+            if inputs.names:
+                drawn = self._drawn[name] = DrawnSamples(
+                    self.setup, inputs, discretisation, make, self.team.group
+                )
+                self._solvers[name] = drawn.solver
+            else:
+                self._solvers[name] = make(discretisation.problem, False)
             with suppress(SolveError):  # each sample reports its own failure
                 if not self._compiled:
-                    solver.solve(inputs.factors(np.zeros((1, inputs.modes))), fields=True)
+                    self.get(discretisation, inputs.modes).solve(np.zeros((1, inputs.modes)), fields=True)
 
         with warnings.catch_warnings(record=True) as held:
             warnings.simplefilter("always", MeshtailorWarning)
@@ -129,8 +161,9 @@ class Models:
         self._warnings[discretisation.name] = held
         self._compiled.add(kind)
 
-    def _solver(self, discretisation: Discretisation) -> SampleSolver:
-        mesh, problem, outputs = discretisation.mesh, discretisation.problem, discretisation.outputs
+    def _solver(self, discretisation: Discretisation, problem: Problem, restated: bool) -> SampleSolver:
+        """For the discretisation's problem, or for that of other values of the parameters."""
+        mesh, outputs = discretisation.mesh, discretisation.outputs
         adaptivity, comm = discretisation.adaptivity, self.team.group
         if isinstance(mesh, IntervalMesh):
             from meshtailor.adapt.interval.samples import IntervalSamples
@@ -141,13 +174,18 @@ class Models:
             from meshtailor.study.sampling.adaptive import AdaptiveSamples
 
             return AdaptiveSamples(mesh, problem, outputs, adaptivity, comm)
-        mover: Mover | None = None
-        if adaptivity and self.inputs.is_two_phase:
+        if adaptivity and discretisation.name not in self._movers:
+            self._movers[discretisation.name] = self._mover(mesh, discretisation.problem, adaptivity)
+        kind = RestatedSamples if restated else TriangleSamples
+        return kind(
+            mesh, equation_of(mesh, problem, comm), outputs, comm, self._movers.get(discretisation.name)
+        )
+
+    def _mover(self, mesh: TriangleMesh, problem: Problem, motion: Motion) -> Mover:
+        if self.inputs.is_two_phase:
             with compiling():
                 from meshtailor.adapt.motion.phases import PhaseMover
-            mover = self._movers[discretisation.name] = PhaseMover(mesh, problem, adaptivity)
-        elif adaptivity:
-            from meshtailor.adapt.motion.samples import SampleMover
+            return PhaseMover(mesh, problem, motion)
+        from meshtailor.adapt.motion.samples import SampleMover
 
-            mover = self._movers[discretisation.name] = SampleMover(mesh, problem, adaptivity, comm)
-        return TriangleSamples(mesh, equation_of(mesh, problem, comm), outputs, comm, mover)
+        return SampleMover(mesh, problem, motion, self.team.group)

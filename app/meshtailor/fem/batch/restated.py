@@ -1,0 +1,25 @@
+"""Samples that each have an equation of their own, on one mesh and with the same unknowns."""
+
+from meshtailor.fem.batch.samples import TriangleSamples
+from meshtailor.fem.equation import Equation
+from meshtailor.fem.functionals import functional_of
+from meshtailor.parallel import on_root
+
+
+class RestatedSamples(TriangleSamples):
+    """It keeps the space and the matrix's analysis from one equation to the next."""
+
+    def _set_up_batches(self) -> None:
+        """The lanes hold the data of one equation."""
+
+    def restate(self, equation: Equation, same_matrix: bool) -> bool:
+        """Go on with this equation, unless it needs a space of its own. Collective."""
+        parts, space = equation.parts, self._plain.space
+        if self._plain.constraints.null_space.parts or (
+            parts and not same_matrix and on_root(space.comm, lambda: len(parts(self.mesh)[1]))
+        ):
+            return False
+        self._plain.restate(equation, same_matrix)
+        self.equation = equation
+        self._functionals = [functional_of(self._space, equation, output) for output in self._outputs]
+        return True

@@ -1,0 +1,1 @@
+"""Random parameters: the problem of each draw, and the ways to solve many of them."""

@@ -1,0 +1,98 @@
+"""What the random parameters of a case act on, which decides how much a sample has to solve anew."""
+
+from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from meshtailor.case.separation import Separation
+from meshtailor.case.values import Data, Drawn, Tensor
+from meshtailor.errors import warn
+from meshtailor.fields import Floats
+from meshtailor.problem import Elasticity
+from meshtailor.study.groups import region_labels
+from meshtailor.study.setup import Setup
+
+#: The keys that leave the matrix of a linear problem alone, and in which its solution is linear.
+LOADS = (
+    "diffusion.source", "elasticity.body_force", "elasticity.temperature_change", "boundary.*.value",
+    "boundary.*.flux", "boundary.*.robin.ambient", "boundary.*.displacement*", "boundary.*.traction",
+    "boundary.*.pressure", "boundary.*.force", "points.*.source", "points.*.force", "points.*.displacement*",
+)  # fmt: skip
+#: The keys that a random field multiplies.
+MATERIALS = ("diffusion.conductivity", "elasticity.young")
+
+
+class ParameterRoles:
+    def __init__(self, setup: Setup) -> None:
+        self._setup, case = setup, setup.case
+        drawn = list(case.drawn())
+        self._separations = {
+            each.text: Separation(each.text, case.parameters, case.varying) for _, each in drawn
+        }
+        self._by_key = [(key, self._separations[each.text]) for key, each in drawn]
+        self._loads = [each for key, each in self._by_key if _is_load(key)]
+        others = {key for key, _ in self._by_key if not _is_load(key)}
+        is_linear = not (isinstance(setup.problem, Elasticity) and setup.problem.rubber)
+        #: Whether every draw gives the same linear operator.
+        self.keeps_operator = is_linear and not others
+        #: The key of the material, if that is random.
+        self.material = next(iter(others & set(MATERIALS)), None)
+        self.labels = np.unique(setup.mesh.regions)
+        random = case.random
+        assert random
+        #: Whether the field's deviation or its kriging changes with the parameters.
+        self.changes_field = any(key.startswith("random.") for key in others) or bool(
+            others and (random.measured or (random.spread and random.variance is not None))
+        )
+        scales = self.material and not case.has_exact and random.distribution != "two-phase"
+        #: Whether each load is a sum Σ cⱼ(θ) fⱼ(x), and the material c(θ) f(x) in each region.
+        self.is_separable = (
+            not self.changes_field
+            and others <= ({self.material} if scales else set())
+            and (is_linear or not self._loads)
+            and all(each.terms and (_is_load(key) or len(each.terms) == 1) for key, each in self._by_key)
+        )
+
+    def load_coefficients(self, values: Mapping[str, Floats], count: int) -> Floats:
+        """The cⱼ of all loads: (count, terms)."""
+        return np.hstack([np.empty((count, 0)), *(each.coefficients(values, count) for each in self._loads)])
+
+    def scales(self, values: Mapping[str, Floats], count: int) -> Floats:
+        """The material over the nominal one, (count, labels). It is NaN where that is not one number."""
+        scales = np.ones((count, len(self.labels)))
+        if not self.material:
+            return scales
+        case, (table, key) = self._setup.case, self.material.split(".")
+        given: Data = getattr(getattr(case, table), key)
+        nominal = {name: np.array([case.parameters[name]]) for name in values}
+
+        def ratios(value: Tensor) -> Iterator[Floats]:
+            if isinstance(value, tuple):
+                yield from (ratio for item in value for ratio in ratios(item))
+            elif isinstance(value, Drawn):
+                each = self._separations[value.text]
+                yield each.coefficients(values, count)[:, 0] / each.coefficients(nominal, 1)[:, 0]
+            elif value != 0:
+                yield np.ones(count)
+
+        for name, value in given.items() if isinstance(given, dict) else [(None, given)]:
+            labels = self.labels if name is None else list(region_labels(self._setup.mesh, name, key))
+            with np.errstate(all="ignore"):
+                found = np.array(list(ratios(value)))
+                scale = np.where(np.ptp(found, axis=0) <= 1e-14 * found[0], found[0], np.nan)
+            scales[:, np.isin(self.labels, labels)] = scale[:, None]
+        return scales
+
+    def warn_of_moving_features(self) -> None:
+        """On an interval each sample's own are followed."""
+        for key, each in self._by_key if self._setup.mesh.dim == 2 else ():
+            if each.moves_a_jump or (self._setup.unfitted and each.moves_a_peak):
+                warn(
+                    f"{key} has a {'jump' if each.moves_a_jump else 'peak'} that moves with a random "
+                    "parameter, and no one mesh follows it; the error there falls slowly, so give a fine mesh"
+                )
+
+
+def _is_load(key: str) -> bool:
+    return any(fnmatchcase(key, pattern) for pattern in LOADS)
