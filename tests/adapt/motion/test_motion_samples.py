@@ -41,6 +41,20 @@ def test_bias_of_the_mean_energy_on_the_papers_square():
     assert auto < paper < 0.76 * unmoved
 
 
+def test_auto_is_a_linear_response_only_where_that_keeps_its_gain():
+    """With no source, a field and its negative want nearly the same mesh."""
+    factors, mesh = random_factors(1)[0], crossed(12)
+    line = factors.field.factors(factors.normals * [[-0.5], [0], [0.5]])
+    flow = replace(
+        MEAN, source=ZERO, dirichlet=(Dirichlet("left", LEFT, ZERO), Dirichlet("right", RIGHT, ONE))
+    )
+    for problem, is_linear in (MEAN, True), (flow, False):
+        with closing(SampleMover(mesh, problem, Motion(), SELF)) as mover:
+            before, middle, after = mover.move(line)[0]
+        assert np.abs(after - middle).max() > 0.005
+        assert (np.abs(before + after - 2 * middle).max() < 1e-12) == is_linear
+
+
 def test_statistics_of_the_papers_square():
     problem = replace(MEAN, dirichlet=(Dirichlet("ends", LEFT | RIGHT | UPPER_RIGHT, ZERO),), degree=3)
     mesh = square(10)

@@ -18,9 +18,6 @@ _STEPS = 8
 #: Samples start from this share of the mean problem's motion. They take fewer steps, at degree 1 and
 #: above it, and then one more that is not evaluated.
 _SHARED, _SAMPLE_STEPS = 0.7, (1, 3)
-#: Above this many cells a step no longer fits in the cache, and costs more than it gains.
-#: Samples then take one fewer.
-_CACHED_CELLS = 20_000
 #: The length of the first step, for an error of 1 and a mover whose energy is the mean squared strain.
 _RATE = 0.1
 #: The root-mean-square strain of the first step, at most.
@@ -40,7 +37,7 @@ class Search:
         batched: bool,
     ) -> None:
         self._guard, self._mover, self._predictor, self._batched = guard, mover, predictor, batched
-        self._sample_steps = _SAMPLE_STEPS[degree > 1] - (len(guard.sliding.mesh.cells) > _CACHED_CELLS)
+        self._sample_steps = _SAMPLE_STEPS[degree > 1]
         sliding, mesh = guard.sliding, guard.sliding.outlined
         self._centroids = Sites(cell_map(mesh, np.full((1, 2), 1 / 3))[0][..., 0], mesh.regions)
         isotropic = np.multiply.outer(np.eye(2), np.ones(len(mesh.cells)))

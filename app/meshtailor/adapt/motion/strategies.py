@@ -43,10 +43,10 @@ class Strategy:
         self._resources, self._solves = ExitStack(), 0
         self._energy: Energy | None = None
         by_model = motion.indicator in ("auto", "optimize")
-        self._guard = Guard(sliding, motion.max_stretch if by_model else None)
+        self.guard = Guard(sliding, motion.max_stretch if by_model else None)
         with self._resources:  # which frees PETSc's objects if the set-up fails
             if motion.indicator == "optimize":
-                self._energy = self._keep(Energy(self._guard, mean, comm))
+                self._energy = self._keep(Energy(self.guard, mean, comm))
             self._mover = self._keep(MeshElasticity(sliding, comm, batched, even=by_model))
             rules = {"paper": self._by_fluctuation, "mean": self._by_mean, "reference": self._by_reference}
             self._rule = rules.get(motion.indicator, self._by_model)()
@@ -59,7 +59,7 @@ class Strategy:
 
     def motions(self, materials: Materials, problems: Problems) -> tuple[Floats, Floats]:
         """Allowed motions (batch, size), and the scale (batch,) to which each had to be cut back."""
-        q, scales = self._guard.scale_back(self._rule(materials, problems))
+        q, scales = self.guard.scale_back(self._rule(materials, problems))
         if self._energy is not None:
             for i in np.flatnonzero(q.any(axis=1)).tolist():  # no motion means no error to lower
                 q[i] = self._energy.minimise(
@@ -92,7 +92,7 @@ class Strategy:
         with compiling():
             from meshtailor.adapt.motion.search import Search
         self._search = Search(
-            self._guard,
+            self.guard,
             self._mover,
             self._predictor(),
             degree_of(self._mean),

@@ -13,6 +13,8 @@ from meshtailor.meshing.topology import topology
 _ON_SIDE = 1e-10
 #: Cells to try in vain for a point just outside the polygon, before the nearest is taken.
 _DETOUR = 24
+#: Steps of a walk before it keeps track of the cells that it has seen, which costs more.
+_SHORT_WALK = 16
 
 
 class Tracker:
@@ -38,6 +40,17 @@ class Tracker:
         return located
 
 
+@njit(inline="always")
+def _areas(
+    nodes: Floats, cells: Ints, cell: int, xs: int, ys: int, px: float, py: float
+) -> tuple[float, ...]:
+    """Twice those between a point and each side of a cell, whose x and y are stored from `xs` and `ys`."""
+    a, b, c = item(cells, 3 * cell), item(cells, 3 * cell + 1), item(cells, 3 * cell + 2)
+    ax, bx, cx = item(nodes, xs + a) - px, item(nodes, xs + b) - px, item(nodes, xs + c) - px
+    ay, by, cy = item(nodes, ys + a) - py, item(nodes, ys + b) - py, item(nodes, ys + c) - py
+    return bx * cy - by * cx, cx * ay - cy * ax, ax * by - ay * bx
+
+
 @njit(
     "void(i8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i8[::1], i8[:, ::1], i8[:, ::1], i8[:, ::1])",
     cache=True,
@@ -55,26 +68,39 @@ def _search(
 ) -> None:
     """Walk across the side that the point is furthest beyond. If that is barred, search breadth first."""
     seen, queue, count = scratch[0], scratch[1], nodes.shape[2]
-    for point in range(len(points)):
-        px, py = points[point, 0], points[point, 1]
-        leader = leaders[point]
-        lx, ly = points[leader, 0], points[leader, 1]
-        for sample in range(len(found)):
-            stamp, xs, ys = point * len(found) + sample, 2 * sample * count, (2 * sample + 1) * count
-            # The leader's cell is the nearer start once the mesh has moved by more than a cell.
-            shift = (
-                abs(item(nodes, xs + leader) - lx) + abs(item(nodes, ys + leader) - ly) if leader >= 0 else 0
+    for sample in range(len(found)):
+        xs, ys, first = 2 * sample * count, (2 * sample + 1) * count, sample * len(points)
+        for point in range(len(points)):
+            px, py, leader, start = (
+                item(points, 2 * point),
+                item(points, 2 * point + 1),
+                item(leaders, point),
+                point,
             )
-            start = leader if shift > 2 * (abs(px - lx) + abs(py - ly)) else point
-            queue[0], head, tail = found[sample, start], 0, 1
-            seen[queue[0]], best, walking, patience = stamp, -np.inf, True, _DETOUR
+            if leader >= 0:  # its cell is the nearer start once the mesh has moved by more than a cell
+                lx, ly = item(points, 2 * leader), item(points, 2 * leader + 1)
+                shift = abs(item(nodes, xs + leader) - lx) + abs(item(nodes, ys + leader) - ly)
+                start = leader if shift > abs(px - lx) + abs(py - ly) else point
+            cell, best = item(found, first + start), -np.inf
+            for _ in range(_SHORT_WALK):
+                la, lb, lc = _areas(nodes, cells, cell, xs, ys, px, py)
+                least = min(la, lb, lc)
+                ahead = item(neighbours, 3 * cell + (la != least) * (1 + (lb != least)))
+                if least > -_ON_SIDE * (la + lb + lc):
+                    best, scale, found[sample, point] = 0.0, 1 / (la + lb + lc), cell
+                    weights[sample, point, 0], weights[sample, point, 1] = la * scale, lb * scale
+                    weights[sample, point, 2] = lc * scale
+                if best == 0 or ahead < 0:
+                    break
+                cell = ahead
+            if best == 0:
+                continue
+            queue[0], head, tail, stamp = cell, 0, 1, first + point
+            seen[cell], walking, patience = stamp, True, _DETOUR
             while head < tail and patience:
                 cell = item(queue, head)
                 head += 1
-                a, b, c = item(cells, 3 * cell), item(cells, 3 * cell + 1), item(cells, 3 * cell + 2)
-                ax, bx, cx = item(nodes, xs + a) - px, item(nodes, xs + b) - px, item(nodes, xs + c) - px
-                ay, by, cy = item(nodes, ys + a) - py, item(nodes, ys + b) - py, item(nodes, ys + c) - py
-                la, lb, lc = bx * cy - by * cx, cx * ay - cy * ax, ax * by - ay * bx
+                la, lb, lc = _areas(nodes, cells, cell, xs, ys, px, py)
                 least, scale = min(la, lb, lc), 1 / (la + lb + lc)
                 if least * scale > best:
                     best, found[sample, point], patience = least * scale, cell, _DETOUR
