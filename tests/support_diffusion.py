@@ -58,7 +58,7 @@ def manufactured(u, degree, weakly=False):
 OUTPUTS = (
     Output("energy", "energy"),
     Output("point", "point", at=(0.3, 0.6)),
-    Output("integral", "integral", labels=frozenset({2})),
+    Output("integral", "integral", regions=frozenset({2})),
     *(
         Output(name, "flux", labels=labels)
         for name, labels in {"bottom": BOTTOM, "upper right": UPPER_RIGHT, "top": TOP, "left": LEFT}.items()

@@ -57,8 +57,8 @@ def solve(mesh, problem):
     return solve_problem(mesh, problem, MPI.COMM_WORLD)
 
 
-def value(solution, kind, component=None, at=None, labels=None):
-    return solution.outputs([Output("value", kind, at, labels, component)])["value"]
+def value(solution, kind, component=None, at=None, labels=None, **more):
+    return solution.outputs([Output("value", kind, at, labels, component, **more)])["value"]
 
 
 def perturbed_square(cells, length=1.0):

@@ -151,6 +151,25 @@ class Constant(Field):
         return Constant(self.value[index])
 
 
+class RadialPower(Field):
+    """`factor` times a whole power of the radius x. A negative power is zero on the axis."""
+
+    on_edge = True
+
+    def __init__(self, power: int, factor: float = 1.0) -> None:
+        self.power, self.factor = power, factor
+
+    def __call__(self, x: Floats, regions: Ints | None = None) -> Floats:
+        if self.power > 0:
+            return self.factor * x[0] ** self.power
+        return np.divide(self.factor, x[0] ** -self.power, out=np.zeros(x.shape[1:]), where=x[0] > 0)
+
+    def derivative(self, axis: int) -> Field:
+        if axis or self.power == 1:
+            return ZERO if axis else Constant(self.factor)
+        return RadialPower(self.power - 1, self.power * self.factor)
+
+
 class Stack(Field):
     """A vector of scalar fields, or a tensor of vector fields."""
 

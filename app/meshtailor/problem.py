@@ -14,6 +14,11 @@ type Labels = frozenset[int]
 type ElementName = Literal[
     "biorthogonal", "stabilized", "g-biorthogonal", "mini", "taylor-hood", "displacement"
 ]
+type OutputKind = Literal[
+    "point", "integral", "average", "maximum", "minimum", "energy", "flux", "reaction", "stress_intensity"
+]
+#: Pieces of an exact geometry that meet at more than this angle make a corner.
+KINK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,45 @@ class PressureLoad:
     pressure: Field
 
 
+@dataclass(frozen=True)
+class Roller:
+    """u·n = value on outer edges, which are free to slide."""
+
+    name: str
+    labels: Labels
+    value: Field
+    #: Edges that turn by less than this angle are one smooth side. Any sharper corner cannot slide.
+    smooth_turn: float = KINK
+
+
+@dataclass(frozen=True)
+class RigidPlate:
+    """Edges that move as one without turning, under a total `force`. A `Dirichlet` may hold a component."""
+
+    name: str
+    labels: Labels
+    force: tuple[float, ...] = (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class PointLoad:
+    """A source or a force at one of the mesh's `marks`, with an entry for each component of u."""
+
+    name: str
+    at: tuple[float, ...]
+    load: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class PointSupport:
+    """One component of u, given at one of the mesh's `marks`."""
+
+    name: str
+    at: tuple[float, ...]
+    value: float
+    component: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Diffusion:
     """−div(a∇u) + b·∇u + cu = f − div F, with a the conductivity, a scalar or a 2×2 tensor.
@@ -84,6 +128,9 @@ class Diffusion:
     dirichlet: tuple[Dirichlet, ...] = ()
     neumann: tuple[Neumann, ...] = ()
     robin: tuple[Robin, ...] = ()
+    point_loads: tuple[PointLoad, ...] = ()
+    #: Whether the domain is the section of a body of revolution, with the radius x.
+    axisymmetric: bool = False
     degree: int = 1
     solver: SolverOptions = SolverOptions()
 
@@ -106,7 +153,10 @@ class Diffusion:
 
 @dataclass(frozen=True)
 class MooneyRivlin:
-    """W = c10 (Ī₁ − 3) + c01 (Ī₂ − 3) + bulk (J − 1)² / 2. `bulk` is None if incompressible."""
+    """W = c10 (Ī₁ − 3) + c01 (Ī₂ − 3) + bulk (J − 1)² / 2. Without `bulk` it is incompressible.
+
+    So is a region where `bulk` is infinite.
+    """
 
     c10: Field
     c01: Field
@@ -132,6 +182,16 @@ class Elasticity:
     dirichlet: tuple[Dirichlet, ...] = ()
     neumann: tuple[Neumann, ...] = ()
     pressure_loads: tuple[PressureLoad, ...] = ()
+    rollers: tuple[Roller, ...] = ()
+    plates: tuple[RigidPlate, ...] = ()
+    point_loads: tuple[PointLoad, ...] = ()
+    point_supports: tuple[PointSupport, ...] = ()
+    #: θ, by which the free material would stretch in every direction.
+    thermal_strain: Field | None = None
+    #: As in `Diffusion`. The `plane` is then "strain", with the hoop strain across it.
+    axisymmetric: bool = False
+    #: At finite strain, the equal steps of the load that Newton's method must land on.
+    load_steps: int = 1
     element: ElementName | None = None
     degree: int | None = None
     solver: SolverOptions = SolverOptions()
@@ -165,15 +225,41 @@ class Exact:
 
 
 @dataclass(frozen=True)
+class Crack:
+    """The straight end of a crack."""
+
+    #: The unit vector in which it would grow.
+    ahead: tuple[float, ...]
+    #: Within this distance of the tip there is no other boundary or support.
+    reach: float
+    #: For half a body, the mode that its line of symmetry allows.
+    half: Literal["opening", "sliding"] | None = None
+
+
+@dataclass(frozen=True)
 class Output:
     """A number taken from a solution.
 
-    `labels` are regions for an integral (None for all of them), and edges for a flux or reaction.
     A reaction is the force that the support exerts on the body, ∫σn; in diffusion it is the flux.
     """
 
     name: str
-    kind: Literal["point", "integral", "energy", "flux", "reaction"]
+    kind: OutputKind
+    #: The point, the centre of a moment, the crack's tip, or with no `labels` a reaction's support.
     at: tuple[float, ...] | None = None
+    #: The edges that it is taken over, if not the domain.
     labels: Labels | None = None
-    component: Literal["x", "y", "pressure", "von_mises"] | None = None
+    component: str | None = None
+    #: The regions that it is taken over, or from which it is read on an interface. None for all.
+    regions: Labels | None = None
+    #: Narrows the domain to where this is not zero.
+    where: Field | None = None
+    #: On an interval, the same as the ends of the pieces on which it holds.
+    spans: tuple[tuple[float, float], ...] | None = None
+    #: In place of `regions`, the way that the normal of an interior curve points.
+    direction: tuple[float, ...] | None = None
+    crack: Crack | None = None
+
+    @property
+    def is_extreme(self) -> bool:
+        return self.kind in ("maximum", "minimum")

@@ -25,13 +25,16 @@ class Solution(Protocol):
 
     def outputs(self, outputs: Sequence[Output]) -> dict[str, float]: ...
 
+    def places(self, outputs: Sequence[Output]) -> dict[str, Floats]:
+        """Where those that are extremes lie."""
+
     def errors(self, exact: Exact) -> dict[str, float]:
         """`true_error`, relative, and in elasticity `pressure_error`, absolute."""
 
     def tabulate(self, reference: Floats) -> dict[str, Floats]:
-        """Fields at points (q, dim) of the reference cell, each of shape (cells, q) or (cells, q, 2).
+        """Fields at points (q, dim) of the reference cell, each of shape (cells, q) or (cells, q, n).
 
-        The keys are `u` and, in elasticity, `pressure` and `von_mises`. Cells and their vertices
+        The keys are `u`, and `flux` or `pressure`, `von_mises` and `stress`. Cells and their vertices
         are in the order of `mesh`. Only rank 0 gets the fields; the others get an empty dict.
         """
 

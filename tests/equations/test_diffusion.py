@@ -7,7 +7,6 @@ import pytest
 from mpi4py import MPI
 from scipy.integrate import quad
 
-from meshtailor.equations.balance import check_outputs
 from meshtailor.equations.problems import equation_of, solve_problem
 from meshtailor.errors import InputError, MeshtailorWarning
 from meshtailor.fields import ONE, ZERO, ByRegion, Checked, Constant, dot, gradient_of
@@ -145,11 +144,9 @@ def test_interior_curve_gives_the_flux_of_both_its_sides(condition):
     assert output(solution, "flux", labels=MIDDLE) == pytest.approx(4)
 
 
-def test_outputs_that_mean_nothing_are_refused():
+def test_a_point_outside_is_refused():
     problem = Diffusion(dirichlet=(Dirichlet("all", SIDES, ZERO),))
     solution = solve(square(2), problem)
-    with pytest.raises(InputError, match=r"outputs\.it.*no outward normal"):
-        check_outputs(square(2), problem, [Output("it", "flux", labels=MIDDLE)])
     with pytest.raises(InputError, match=r"outputs\.it.*outside"):
         output(solution, "point", at=(1.1, 0.5))
 

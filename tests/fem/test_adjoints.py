@@ -7,8 +7,8 @@ import pytest
 from mpi4py import MPI
 
 from meshtailor.equations.problems import equation_of
-from meshtailor.fem.functionals import functional_of
 from meshtailor.fem.lagrange.solve import LagrangeSolver
+from meshtailor.fem.outputs import functional_of
 from meshtailor.problem import Diffusion, Output, SolverOptions
 from support_core import solve_hp
 from support_diffusion import BOTTOM, LEFT, OUTPUTS, field, manufactured, square

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from meshtailor.case.names import listing
-from meshtailor.case.outputs import OutputTable
+from meshtailor.case.outputs import IGNORED_IN_DIFFUSION, OutputTable
 from meshtailor.case.parameters import draws
 from meshtailor.case.random import RandomTable
 from meshtailor.case.sampling import SamplingTable
@@ -16,6 +16,7 @@ from meshtailor.case.tables import (
     DiffusionTable,
     ElasticityTable,
     MeshTable,
+    PointTable,
     SolverTable,
 )
 from meshtailor.case.values import Drawn, Function, KeyedError, Table, drawn_in
@@ -24,7 +25,20 @@ from meshtailor.fields import Floats
 
 _CONDITIONS = {
     "diffusion": ("value", "flux", "robin"),
-    "elasticity": ("displacement", "displacement_x", "displacement_y", "traction", "pressure"),
+    "elasticity": (
+        "displacement",
+        "displacement_x",
+        "displacement_y",
+        "displacement_normal",
+        "traction",
+        "pressure",
+        "rigid",
+        "force",
+    ),
+}
+_AT_POINTS = {
+    "diffusion": ("source",),
+    "elasticity": ("force", "displacement", "displacement_x", "displacement_y"),
 }
 #: [[boundary.NAME]] gives one name several conditions, each with its own `where`.
 BoundaryTables = Annotated[
@@ -42,6 +56,7 @@ class Case(Table):
     diffusion: DiffusionTable | None = None
     elasticity: ElasticityTable | None = None
     boundary: dict[str, BoundaryTables] = {}  # noqa: RUF012
+    points: dict[str, PointTable] = {}  # noqa: RUF012
     adapt: AdaptTable = AdaptTable()
     random: RandomTable | None = None
     sampling: SamplingTable | None = None
@@ -61,7 +76,10 @@ class Case(Table):
             raise KeyedError("adapt.error", f"'exact' {needs}")
         for point in self.adapt.singular_points or ():
             self._check_point("adapt.singular_points", point)
+        if self.mesh.axisymmetric and self.elasticity and self.elasticity.plane == "stress":
+            raise KeyedError("elasticity.plane", "'stress' does not fit mesh.axisymmetric; leave it out")
         self._check_boundaries()
+        self._check_points()
         self._check_outputs()
         self._check_random()
         return self
@@ -85,6 +103,36 @@ class Case(Table):
             if not table.given(*own):
                 raise KeyedError(f"boundary.{name}", f"has no condition; give one of {listing(own)}")
 
+    def _check_points(self) -> None:
+        own = _AT_POINTS[self.physics]
+        for name, table in self.points.items():
+            if foreign := sorted(table.model_fields_set - {"at", *own}):
+                raise KeyedError(
+                    f"points.{name}.{foreign[0]}", f"is not for {self.physics}, which has {listing(own)}"
+                )
+            if not table.given(*own):
+                raise KeyedError(f"points.{name}", f"has no load or support; give {listing(own)}")
+            if table.at:
+                self._check_point(f"points.{name}.at", table.at)
+            if not table.is_loaded:
+                continue
+            body = "body_force" if self.elasticity else "source"
+            if self.has_exact and not self.gives(f"{self.physics}.{body}"):
+                raise KeyedError(
+                    f"{self.physics}.{body}", f"must be given, since 'exact' would repeat points.{name}"
+                )
+            if (
+                self.mesh.dim == 2
+                and self.adapt.refines
+                and self.adapt.tolerance
+                and self.adapt.goal == "energy"
+            ):
+                raise KeyedError(
+                    "adapt.tolerance",
+                    f"cannot be met in the energy, which the load of points.{name} makes infinite; put it on "
+                    'the outputs with goal = "outputs"',
+                )
+
     def _check_outputs(self) -> None:
         for name, output in self.outputs.items():
             if not name.strip() or not name.isprintable():
@@ -93,14 +141,17 @@ class Case(Table):
                 raise KeyedError(
                     "outputs.sample", "that name is the first column of samples.csv; choose another"
                 )
-            if output.kind == "point" and output.at:
+            if output.needs_at and output.at:
                 self._check_point(f"outputs.{name}.at", output.at)
-            if self.elasticity and output.kind != "energy":
-                allowed = ("x", "y") if output.on_boundary else ("x", "y", "pressure", "von_mises")
-                if output.component not in allowed:
-                    raise KeyedError(
-                        f"outputs.{name}.component", f"must be one of {listing(allowed)} in elasticity"
-                    )
+            if output.kind == "stress_intensity" and (
+                not self.elasticity or self.elasticity.is_finite_strain
+            ):
+                raise KeyedError(f"outputs.{name}.kind", "'stress_intensity' is for linear elasticity")
+            output.check_component(f"outputs.{name}", self.elasticity is not None, self.mesh.dim)
+            if output.component == "moment" and self.mesh.axisymmetric:
+                raise KeyedError(
+                    f"outputs.{name}.component", "a body of revolution has no 'moment' in its plane"
+                )
 
     def _check_random(self) -> None:
         if self.random is None:
@@ -186,7 +237,7 @@ class Case(Table):
                 found.setdefault(f"outputs.{name}.{key}", "no [random]")
             if self.sampling and not self.sampling.has_tolerance and output.given("probability_tolerance"):
                 found.setdefault(f"outputs.{name}.probability_tolerance", "no sampling.tolerance")
-            if self.diffusion and output.component:
+            if self.diffusion and output.component in IGNORED_IN_DIFFUSION:
                 found.setdefault(f"outputs.{name}.component", "[diffusion]")
         return found
 

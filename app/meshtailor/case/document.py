@@ -9,7 +9,7 @@ from typing import Any
 from meshtailor.case.names import fold, lookup
 from meshtailor.case.random import RandomTable
 from meshtailor.case.sampling import SamplingTable
-from meshtailor.case.tables import BoundaryTable, MeshTable
+from meshtailor.case.tables import BoundaryTable, MeshTable, PointTable
 from meshtailor.errors import InputError, warn
 from meshtailor.text import decode
 
@@ -20,6 +20,7 @@ type Tables = dict[str, Any]
 _ALTERNATIVES = {
     "mesh": MeshTable.alternatives,
     "boundary": BoundaryTable.alternatives,
+    "points": PointTable.alternatives,
     "random": RandomTable.alternatives,
     "sampling": SamplingTable.alternatives,
 }

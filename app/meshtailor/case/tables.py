@@ -1,10 +1,11 @@
 """The tables of a case file, each with the checks that need no other table."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from meshtailor.case.names import listing
+from meshtailor.case.names import listing, lookup
 from meshtailor.case.values import (
     Condition,
     Data,
@@ -20,6 +21,7 @@ from meshtailor.case.values import (
     Table,
     VectorData,
     data,
+    is_zero,
     several,
     within,
 )
@@ -49,6 +51,7 @@ class MeshTable(Table):
     size: Positive | None = None
     cells: Annotated[tuple[Count, ...], several(1, 2, what="[nx, ny], or n on an interval")] | None = None
     diagonal: Literal["right", "left", "crossed"] = "right"
+    axisymmetric: bool = False
     # From Python only: a DOLFINx mesh and its MeshTags.
     dolfinx: Any = None
     cell_tags: Any = None
@@ -80,6 +83,10 @@ class MeshTable(Table):
             )
         if self.cells and self.interval and len(self.cells) != 1:
             raise KeyedError("cells", "must be one number on an interval")
+        if self.axisymmetric and self.dim == 1:
+            raise KeyedError(
+                "axisymmetric", "needs a section of triangles, such as a rectangle [r0, 0, r1, 1]"
+            )
         return self
 
     @property
@@ -113,6 +120,28 @@ class DiffusionTable(Table):
     exact: Material | None = None
 
 
+#: The constants of each material.
+MATERIAL_KEYS = {
+    "linear": ("young", "poisson", "lame_lambda", "lame_mu"),
+    "mooney-rivlin": ("c10", "c01", "bulk"),
+}
+
+
+def _materials(value: Any) -> str | dict[str, str]:
+    def one(name: Any) -> str:
+        if (found := lookup(str(name), MATERIAL_KEYS)) is None:
+            raise InputError(f"{name!r} is not one of {listing(MATERIAL_KEYS)}")
+        return found
+
+    if isinstance(value, Mapping) and not value:
+        raise InputError("the table of regions is empty")
+    return (
+        {str(region): one(name) for region, name in value.items()}
+        if isinstance(value, Mapping)
+        else one(value)
+    )
+
+
 class ElasticityTable(Table):
     young: Material | None = None
     poisson: Material | None = None
@@ -124,31 +153,45 @@ class ElasticityTable(Table):
     exact_pressure: Material | None = None
     element: ElementName | None = None
     degree: Degree | None = None
-    material: Literal["linear", "mooney-rivlin"] = "linear"
+    material: Annotated[str | dict[str, str], BeforeValidator(_materials)] = "linear"
     c10: Material | None = None
     c01: Material = 0.0
     bulk: Material | None = None
+    thermal_expansion: Material | None = None
+    temperature_change: Material | None = None
+    load_steps: Annotated[Integer, within(1, MAX_STEPS)] = 1
 
     @model_validator(mode="after")
     def _has_constants(self) -> Self:
         constants = self.given("young", "poisson", "lame_lambda", "lame_mu")
-        if self.material == "mooney-rivlin":
+        if self.temperature_change is not None and self.thermal_expansion is None:
+            raise KeyedError("thermal_expansion", "is needed for a temperature_change")
+        if self.is_finite_strain:
             if self.c10 is None:
                 raise KeyedError("c10", "is needed for material = 'mooney-rivlin'")
             if self.exact is not None and self.body_force is None:
                 raise KeyedError(
                     "body_force", "must be given with 'exact' at finite strain; it is not derived"
                 )
-        elif constants not in (["young", "poisson"], ["lame_lambda", "lame_mu"]):
+        if "linear" in self.materials and constants not in (["young", "poisson"], ["lame_lambda", "lame_mu"]):
             found = f", not {listing(constants)}" if constants else ""
             raise InputError(f"give 'young' and 'poisson', or 'lame_lambda' and 'lame_mu'{found}")
         return self
 
+    @property
+    def materials(self) -> set[str]:
+        return set(self.material.values()) if isinstance(self.material, dict) else {self.material}
+
+    @property
+    def is_finite_strain(self) -> bool:
+        return "mooney-rivlin" in self.materials
+
     def ignored(self) -> dict[str, str]:
-        linear, material = self.material == "linear", f"material = {self.material!r}"
+        material = f"material = {min(self.materials)!r}"
         return {
-            **self._unless(linear, material, "young", "poisson", "lame_lambda", "lame_mu"),
-            **self._unless(not linear, material, "c10", "c01", "bulk"),
+            **self._unless("linear" in self.materials, material, *MATERIAL_KEYS["linear"]),
+            **self._unless(self.is_finite_strain, material, *MATERIAL_KEYS["mooney-rivlin"], "load_steps"),
+            **self._unless(self.temperature_change is not None, "no temperature_change", "thermal_expansion"),
             **self._unless(self.exact is not None, "no 'exact'", "exact_pressure"),
         }
 
@@ -161,8 +204,8 @@ class RobinTable(Table):
 class BoundaryTable(Table):
     alternatives = (
         ("value", "flux", "robin"),
-        ("displacement", "displacement_x"),
-        ("displacement", "displacement_y"),
+        ("displacement", "displacement_x", "displacement_normal"),
+        ("displacement", "displacement_y", "displacement_normal"),
     )
 
     where: Condition | None = None
@@ -174,10 +217,48 @@ class BoundaryTable(Table):
     displacement_y: Annotated[Data, data((), exact=True)] | None = None
     traction: VectorData | None = None
     pressure: ScalarData | None = None
+    displacement_normal: ScalarData | None = None
+    rigid: bool = False
+    force: VectorData | None = None
+
+    @model_validator(mode="after")
+    def _moves_as_one(self) -> Self:
+        if self.force is not None and not self.rigid:
+            raise KeyedError("force", "needs rigid = true; a side that may bend takes a traction")
+        if self.rigid and self.displacement_normal is not None:
+            raise KeyedError("displacement_normal", "is not for a rigid boundary; give displacement_x or _y")
+        _check_force(self)
+        return self
 
     def ignored(self) -> dict[str, str]:
         held = self.displacement is not None or len(self.given("displacement_x", "displacement_y")) == 2
         return self._unless(not held, "the displacement given", "traction", "pressure")
+
+
+class PointTable(Table):
+    alternatives = (("displacement", "displacement_x"), ("displacement", "displacement_y"))
+
+    at: Point | None = None
+    source: ScalarData | None = None
+    force: VectorData | None = None
+    displacement: VectorData | None = None
+    displacement_x: ScalarData | None = None
+    displacement_y: ScalarData | None = None
+
+    @model_validator(mode="after")
+    def _is_free_to_carry(self) -> Self:
+        _check_force(self)
+        return self
+
+    @property
+    def is_loaded(self) -> bool:
+        return not (is_zero(self.force or 0.0) and is_zero(self.source or 0.0))
+
+
+def _check_force(table: BoundaryTable | PointTable) -> None:
+    for axis, force in zip("xy", table.force if isinstance(table.force, tuple) else (), strict=False):
+        if force and (held := table.given("displacement", f"displacement_{axis}")):
+            raise KeyedError("force", f"must be 0 in {axis}, where {held[0]!r} is given")
 
 
 #: The keys that each method of adaptivity reads.

@@ -75,6 +75,10 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | np.ndarray)
 
 
+def is_zero(value: Data) -> bool:
+    return all(map(is_zero, value)) if isinstance(value, tuple) else value == 0
+
+
 def drawn_in(value: Any) -> Iterator[Drawn]:
     if isinstance(value, Drawn):
         yield value
@@ -215,6 +219,7 @@ Fraction = Annotated[Number, within(0, 1, exclusive=True)]
 Integer = Annotated[int, BeforeValidator(_integer)]
 Name = Annotated[str, BeforeValidator(_name)]
 Point = Annotated[tuple[Number, ...], several(1, 2, what="a point: [x, y], or x on an interval")]
+Pair = Annotated[tuple[Number, ...], several(2, what="a pair of numbers [x, y]")]
 Condition = Annotated[Scalar, BeforeValidator(_condition)]
 ScalarData = Annotated[Data, data(())]
 VectorData = Annotated[Data, data((2,))]

@@ -5,21 +5,22 @@ from functools import partial
 
 import numpy as np
 
+from meshtailor.equations.revolution import measure_of
 from meshtailor.errors import InputError, warn
 from meshtailor.fem.basis import quadrature_rule
 from meshtailor.fem.equation import Part
 from meshtailor.fem.points import Positions
 from meshtailor.fem.projection import Simplices, edge_positions, map_pieces, project
 from meshtailor.fields import Floats, Ints, dot
-from meshtailor.meshing.mapping import cell_map, determinant, format_point
+from meshtailor.meshing.mapping import cell_map, determinant, edge_map, format_point, locate
 from meshtailor.meshing.mesh import CENTROID, TriangleMesh
-from meshtailor.meshing.topology import boundary_labels, components, edge_sides
-from meshtailor.problem import Diffusion, Output
+from meshtailor.meshing.topology import components, edge_sides
+from meshtailor.problem import Diffusion
 
 #: The net load of a floating part may be this share of its gross load, beside quadrature error.
 BALANCE_TOLERANCE = 1e-6
 #: A polygon that turns by less than this angle at a vertex is taken to stand for a curve there.
-_GENTLE_TURN = np.radians(40)
+GENTLE_TURN = np.radians(40)
 
 
 def floating_parts(mesh: TriangleMesh, problem: Diffusion) -> tuple[Ints, Sequence[Part]]:
@@ -58,19 +59,22 @@ def _load_balance(mesh: TriangleMesh, problem: Diffusion, parts: Ints) -> tuple[
 
     def source(items: Ints, corners: Floats, weights: Floats) -> Floats:
         x, jacobian = map_pieces(partial(cell_map, mesh), cells[items], corners, weights, bool(mesh.curves))
-        return (problem.source(x, mesh.regions[cells[items], None]) * determinant(jacobian) / 2)[None]
+        density = problem.source(x, mesh.regions[cells[items], None]) * measure_of(problem)(x)
+        return (density * determinant(jacobian) / 2)[None]
 
     simplices = Simplices.of(mesh, mesh.cells[cells])
     sizes = project(source, simplices, 2, -1, np.full(len(cells), np.inf)).beyond(-1)
     inner = project(source, simplices, 2, -1, BALANCE_TOLERANCE * (sizes + sizes.mean()))
     (outer, outer_sizes), (rougher, _) = _edge_loads(mesh, problem, 8), _edge_loads(mesh, problem, 5)
-    owners = 1 + np.concatenate([parts[cells], parts[edge_sides(mesh).cells]])
+    wells = np.array([point.load[0] for point in problem.point_loads])
+    hosts = locate(mesh, [point.at for point in problem.point_loads])[0] if len(wells) else cells[:0]
+    owners = 1 + parts[np.concatenate([cells, edge_sides(mesh).cells, hosts])]
     net, gross, error = (
-        np.bincount(owners, np.concatenate(pair))[1:]
-        for pair in (
-            (inner.modes[0, :, 0], outer),
-            (sizes, outer_sizes),
-            (inner.quadrature_error, np.abs(outer - rougher)),
+        np.bincount(owners, np.concatenate(loads))[1:]
+        for loads in (
+            (inner.modes[0, :, 0], outer, wells),
+            (sizes, outer_sizes, np.abs(wells)),
+            (inner.quadrature_error, np.abs(outer - rougher), 0 * wells),
         )
     )
     return net, (BALANCE_TOLERANCE + _polygon_error(mesh)) * gross + 10 * error
@@ -102,7 +106,8 @@ def _edge_loads(mesh: TriangleMesh, problem: Diffusion, pieces: int) -> tuple[Fl
         flux = at.read(problem.source_flux) * speed
         net[sides.outer] -= (flux * at.normal).sum(axis=0)
         gross[sides.outer] += np.hypot(*flux)
-    return net @ weights, gross @ weights
+    measure = measure_of(problem)(edge_map(mesh, s)[0])
+    return (net * measure) @ weights, (gross * measure) @ weights
 
 
 def _polygon_error(mesh: TriangleMesh) -> float:
@@ -114,7 +119,7 @@ def _polygon_error(mesh: TriangleMesh) -> float:
     meet = np.flatnonzero(vertices[1:] == vertices[:-1])
     turns, lengths = np.abs(np.angle(-outgoing[meet] / outgoing[meet + 1])), np.abs(outgoing[meet])
     return (
-        float(((turns < _GENTLE_TURN) * turns**2 * lengths).sum() / (4 * lengths.sum())) if len(meet) else 0.0
+        float(((turns < GENTLE_TURN) * turns**2 * lengths).sum() / (4 * lengths.sum())) if len(meet) else 0.0
     )
 
 
@@ -133,16 +138,3 @@ def check_peclet(mesh: TriangleMesh, problem: Diffusion) -> None:
             f"the cell Péclet number reaches {peclet[worst]:.3g} at ({x[0, worst]:.6g}, {x[1, worst]:.6g}), "
             "so the solution may oscillate near layers: use smaller cells, a higher degree or hp adaptivity"
         )
-
-
-def check_outputs(mesh: TriangleMesh, problem: Diffusion, outputs: Sequence[Output]) -> None:
-    """Refuse a flux through an interior curve with no condition, which has no outward side."""
-    conditions = [entry.labels for entry in problem.neumann] + [entry.labels for entry in problem.robin]
-    for output in outputs:
-        if output.kind in ("flux", "reaction") and not (output.labels or frozenset()) <= boundary_labels(
-            mesh
-        ).union(problem.held_labels, *conditions):
-            raise InputError(
-                f"outputs.{output.name}: the curve lies inside the domain and carries no condition, "
-                "so it has no outward normal; take the flux through the outer boundary"
-            )

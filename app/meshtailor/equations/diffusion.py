@@ -5,6 +5,7 @@ from functools import partial
 from ufl import Identity, as_vector, dot, grad, max_value, outer
 
 from meshtailor.equations.balance import check_net_loads, floating_parts
+from meshtailor.equations.revolution import revolved
 from meshtailor.fem.equation import NORMAL, Data, EdgeTerm, Equation, Unknown
 from meshtailor.fem.lowering import Expr
 from meshtailor.fields import Constant
@@ -34,20 +35,24 @@ def diffusion(problem: Diffusion, laminated: bool = False) -> Equation:
     if laminated:
         a = _laminate(a, data.symbol("layers", Constant([1.0, 0.0, 0.0])))
     conduction = dot(a * grad(u), grad(v))
-    return Equation(
+    equation = Equation(
         unknowns=(U,),
         data=data,
         form=conduction + dot(b, grad(u)) * v + c * u * v,
         load=f * v + dot(F, grad(v)),
         norm=conduction + (max_value(c, 0) * u * v if "reaction" in data else 0),
         edges=tuple(edges),
+        quantities={"flux": a * grad(u), "gradient_x": grad(u)[0], "gradient_y": grad(u)[1]},
+        fields=("flux",),
         dirichlet=problem.dirichlet,
+        point_loads=problem.point_loads,
         degree=problem.degree,
         solver=problem.solver,
         laminated=partial(diffusion, problem, laminated=True),
         parts=partial(floating_parts, problem=problem),
         check_net_loads=partial(check_net_loads, problem) if problem.has_velocity else None,
     )
+    return revolved(equation, problem)
 
 
 def _laminate(a: Expr, layers: Expr) -> Expr:

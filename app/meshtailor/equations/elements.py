@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from ufl import dot, grad
 
+from meshtailor.equations.revolution import Hoop
 from meshtailor.errors import InputError
 from meshtailor.fem.equation import OFFSET, Unknown
 from meshtailor.fem.lowering import Expr
@@ -68,13 +69,29 @@ class Element:
 
     def pressure_equation(self, constraint: Expr, mu: Expr, compliance: Expr) -> Expr:
         """The integrand that makes `constraint` vanish, given the cell's mean μ and 1/λ."""
+        return self._tested(constraint, constraint, mu, compliance, 1)
+
+    def linear_pressure_equation(self, hoop: Hoop, c: Expr, mu: Expr, compliance: Expr) -> Expr:
+        """The same for div u − cp, with κ only on the parts that vary in a cell: the bubble's and p's.
+
+        In the plane that changes nothing. Under the weight r it keeps the matrix symmetric. There p's own
+        term takes the radius `midway`, which makes its block the diagonal of ∫rλᵢ.
+        """
+        u, _, p, _ = self.fields()
+        bubble = hoop.dilation(self.unknowns[2].symbols[0]) if self.has_bubble else 0
+        varying = bubble - c * fluctuation(p) * hoop.midway
+        return self._tested(hoop.dilation(u) - c * p, varying, mu, compliance, hoop.midway)
+
+    def _tested(self, constraint: Expr, varying: Expr, mu: Expr, compliance: Expr, weight: Expr) -> Expr:
         _, _, p, q = self.fields()
         if self.name == "g-biorthogonal":
             kappa = DUAL_SLOPE * mu * compliance / (1 + mu * compliance)  # 4μ/(μ + λ)
         else:
             kappa = DUAL_SLOPE if self.is_diagonal else 1
-        tested = constraint * (q + (kappa - 1) * fluctuation(q))
-        return tested - kappa * fluctuation(p) * fluctuation(q) / mu if self.is_stabilized else tested
+        tested = constraint * q + (kappa - 1) * varying * fluctuation(q)
+        return (
+            tested - kappa * weight * fluctuation(p) * fluctuation(q) / mu if self.is_stabilized else tested
+        )
 
 
 def fluctuation(p: Expr) -> Expr:

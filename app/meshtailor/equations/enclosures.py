@@ -10,12 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from meshtailor.equations.revolution import measure_of
 from meshtailor.equations.supports import held_edges
 from meshtailor.errors import InputError
 from meshtailor.fem.basis import quadrature_rule
 from meshtailor.fem.equation import Part
 from meshtailor.fem.projection import edge_positions
 from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.meshing.mapping import cell_map, determinant
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import clusters, edge_sides, topology
 from meshtailor.problem import Elasticity
@@ -37,9 +39,10 @@ _FINITE_BALANCE = 1e-2
 class Enclosure(Part):
     """An enclosed part, with what its boundary data say of its volume. It floats if incompressible."""
 
-    area: float
+    volume: float
     flux: float  # ∮u·n
-    travel: float  # ∮|u|
+    swelling: float  # ∫3θ
+    travel: float  # ∮|u| + ∫3|θ|
     quadrature_error: float  # a bound on that of `flux`, which matters for data that jump
     finite_strain: bool
     floats: bool
@@ -48,14 +51,15 @@ class Enclosure(Part):
         """The uniform dilation that gives the interpolated data the volume of the data themselves."""
         if self.finite_strain and self.floats:
             self.check_volume(conserved, _FINITE_BALANCE)
-        return 0.0 if self.finite_strain else conserved / area - self.flux / self.area
+        return 0.0 if self.finite_strain else conserved / area - self.flux / self.volume
 
     def check_volume(self, change: float, tolerance: float) -> None:
-        """Refuse data that give an incompressible part this change of area."""
+        """Refuse data that give an incompressible part this change of volume."""
         if abs(change) > tolerance * self.travel + self.quadrature_error:
             raise InputError(
                 "boundary: the displacements given all round change the volume by "
-                f"{100 * change / self.area:.3g} %, but the material is incompressible; "
+                f"{100 * change / self.volume:.3g} %{' against its thermal strain' * bool(self.swelling)}, "
+                "but the material is incompressible; "
                 "free a side, or use poisson < 0.5 or a finite bulk"
             )
 
@@ -67,6 +71,7 @@ def find_enclosures(
     sides, normals = edge_sides(mesh), _edge_rule(mesh, _RULE_DEGREES[1])[1]
     needed = (np.abs(normals) > _ALIGNED * np.hypot(*normals)).any(axis=2).T
     is_wall = (held_edges(mesh, problem) | ~needed).all(axis=1)
+    is_wall |= np.isin(mesh.edge_labels, [label for roller in problem.rollers for label in roller.labels])
     if not is_wall[~sides.outer].any() and not _has_closed_loop(
         mesh.edges[sides.outer], is_wall[sides.outer]
     ):
@@ -79,17 +84,28 @@ def find_enclosures(
     if not len(enclosed):
         return np.full(len(mesh.cells), -1), []
     fine, coarse = (_edge_integrals(mesh, problem, degree) for degree in _RULE_DEGREES)
-    areas, fluxes, travels = fine
+    volumes, fluxes, travels = fine
+    swellings, rougher = (_swellings(mesh, problem, degree) for degree in (12, 8))
     errors = _SAFETY * np.abs(fine[1] - coarse[1])
     rigid = incompressible(mesh)
     beyond = np.where(sides.outer, -1, parts[links.neighbours[sides.cells, sides.sides]])
     found, numbers = [], np.full(parts.max() + 1, -1)
     for number, part in enumerate(enclosed):
         sign, numbers[part] = (parts[sides.cells] == part).astype(float) - (beyond == part), number
-        sums = sign @ areas, sign @ fluxes, np.abs(sign) @ travels, np.abs(sign) @ errors
-        found.append(Enclosure(*sums, problem.rubber is not None, bool(rigid[parts == part].all())))
+        inside = parts == part
+        found.append(
+            Enclosure(
+                volume=sign @ volumes,
+                flux=sign @ fluxes,
+                swelling=inside @ swellings,
+                travel=np.abs(sign) @ travels + inside @ np.abs(swellings),
+                quadrature_error=np.abs(sign) @ errors + _SAFETY * inside @ np.abs(swellings - rougher),
+                finite_strain=problem.rubber is not None,
+                floats=bool(rigid[inside].all()),
+            )
+        )
         if found[-1].floats and not problem.rubber:
-            found[-1].check_volume(found[-1].flux, _BALANCED)
+            found[-1].check_volume(found[-1].flux - found[-1].swelling, _BALANCED)
     return numbers[parts], found
 
 
@@ -100,15 +116,29 @@ def _has_closed_loop(edges: Ints, is_wall: Bools) -> bool:
 
 
 def _edge_integrals(mesh: TriangleMesh, problem: Elasticity, degree: int) -> Floats:
-    """∫x·n/2, ∫u·n and ∫|u| on each row of `mesh.edges`, with u = 0 where none is given."""
+    """∫y n_y, ∫u·n and ∫|u| on each row of `mesh.edges`, with u = 0 where none is given."""
     (x, normals), s = _edge_rule(mesh, degree), _crowded(degree)[0]
     u = np.zeros_like(x)
     for condition in problem.dirichlet:
         sides = edge_sides(mesh, condition.labels)
         u[condition.component, sides.rows] = edge_positions(mesh, sides, s)[0].read(condition.value)
-    centred = x - mesh.points.mean(axis=0)[:, None, None]
-    parts = (centred * normals).sum(axis=0) / 2, (u * normals).sum(axis=0), np.hypot(*u) * np.hypot(*normals)
-    return np.sum(parts, axis=2)
+    for roller in problem.rollers:
+        sides = edge_sides(mesh, roller.labels)
+        at = edge_positions(mesh, sides, s)[0]
+        u[:, sides.rows] = at.read(roller.value) * at.normal
+    heights = x[1] - mesh.points[:, 1].mean()
+    parts = heights * normals[1], (u * normals).sum(axis=0), np.hypot(*u) * np.hypot(*normals)
+    return np.sum(parts * measure_of(problem)(x), axis=2)
+
+
+def _swellings(mesh: TriangleMesh, problem: Elasticity, degree: int) -> Floats:
+    """∫3θ in each cell."""
+    if problem.thermal_strain is None:
+        return np.zeros(len(mesh.cells))
+    reference, weights = quadrature_rule(degree)
+    x, jacobian = cell_map(mesh, reference)
+    theta = problem.thermal_strain(x, mesh.regions[:, None])
+    return (3 * theta * measure_of(problem)(x) * determinant(jacobian)) @ weights
 
 
 def _edge_rule(mesh: TriangleMesh, degree: int) -> tuple[Floats, Floats]:

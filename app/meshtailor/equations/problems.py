@@ -68,7 +68,7 @@ def richer_distances(solution: TriangleSolution, problem: Elasticity) -> tuple[F
     Where either solve stops short of the load, both are taken at small strain.
     """
     mesh, comm, degree = solution.mesh, solution.space.comm, solution.equation.degree
-    richer = replace(problem, element="taylor-hood", degree=degree + (1 if degree < 3 else 2))
+    richer = replace(problem, element="taylor-hood", degree=degree + (1 if degree < 3 else 2), load_steps=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MeshtailorWarning)  # they are not about the user's solution
         if solution.limit or (found := solve_problem(mesh, richer, comm)).limit:
@@ -93,6 +93,9 @@ def _check_elasticity(
     mesh: TriangleMesh, problem: Elasticity, element: Element, highest_degree: int
 ) -> tuple[float, float]:
     """Returns the range of λ/μ."""
+    for roller in problem.rollers:
+        if not roller.labels <= boundary_labels(mesh):
+            raise InputError(f"{roller.name}: a roller needs an outer side, but this one is inside the body")
     check_supports(mesh, problem)
     for push in problem.pressure_loads:
         if not push.labels <= boundary_labels(mesh):

@@ -3,13 +3,16 @@
 import numpy as np
 
 from meshtailor.errors import InputError
+from meshtailor.fem.ties import roller_holds
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.topology import clusters, components
+from meshtailor.meshing.topology import clusters, components, edge_sides, marked_vertices
 from meshtailor.problem import Elasticity
 
 #: A motion is free if the supports resist it by less than this, in units of the piece's size.
 _FREE = 1e-9
+#: The normals of a curve have fewer digits.
+_FREE_ON_ROLLERS = 1e-6
 
 
 def held_edges(mesh: TriangleMesh, problem: Elasticity) -> Bools:
@@ -25,24 +28,61 @@ def check_supports(mesh: TriangleMesh, problem: Elasticity) -> None:
 
     Cells that share edges form a piece. Pieces that share a vertex are hinged there.
     """
-    pieces, edges = components(mesh), held_edges(mesh, problem)
-    count = pieces.max() + 1
-    held = np.zeros(mesh.points.shape, dtype=bool)
-    for axis in range(2):
-        held[mesh.edges[edges[:, axis]], axis] = True
+    pieces, (held, directions) = components(mesh), _holds(mesh, problem)
+    plates = [np.unique(edge_sides(mesh, plate.labels).ends) for plate in problem.plates]
+    _check_plates(problem, plates, held, directions)
     vertex, piece = _memberships(mesh, pieces)
     hinges = np.flatnonzero(vertex[1:] == vertex[:-1])
-    linkage = clusters(count, np.column_stack([piece[hinges], piece[hinges + 1]]))[piece]
+    # Pairs of memberships that move alike.
+    on_plates = (np.flatnonzero(np.isin(vertex, plate)) for plate in plates)
+    joints = np.vstack(
+        [np.column_stack([hinges, hinges + 1]), *(np.column_stack([on[:-1], on[1:]]) for on in on_plates)]
+    )
+    linkage, holders = clusters(pieces.max() + 1, piece[joints])[piece], np.searchsorted(vertex, held)
     for index in range(linkage.max() + 1):
         members = linkage == index
-        _check_linkage(mesh.points, held, vertex[members], piece[members], whole=count == 1)
+        places, mine = np.cumsum(members) - 1, members[holders]
+        _check_linkage(
+            mesh.points[vertex[members]],
+            piece[members],
+            (places[holders[mine]], directions[mine]),
+            places[joints[members[joints[:, 0]]]],
+            _FREE_ON_ROLLERS if problem.rollers else _FREE,
+            whole=pieces.max() == 0,
+        )
+
+
+def _holds(mesh: TriangleMesh, problem: Elasticity) -> tuple[Ints, Floats]:
+    """Vertices (n,), and a direction (n, 2) in which each cannot move."""
+    edges, found = held_edges(mesh, problem), []
+    edges[:, 0] |= problem.axisymmetric  # a ring resists any radial motion
+    found += [(np.unique(mesh.edges[edges[:, axis]]), np.eye(2)[axis]) for axis in range(2)]
+    found += [(marked_vertices(mesh, [pin.at]), np.eye(2)[pin.component]) for pin in problem.point_supports]
+    for vertex, holds in roller_holds(mesh, problem.rollers).items():
+        found += [(np.array([vertex]), hold.normal) for hold in holds]
+    directions = np.repeat([direction for _, direction in found], [len(some) for some, _ in found], axis=0)
+    return np.concatenate([some for some, _ in found]), directions
+
+
+def _check_plates(problem: Elasticity, plates: list[Ints], held: Ints, directions: Floats) -> None:
+    for index, (plate, vertices) in enumerate(zip(problem.plates, plates, strict=True)):
+        for other, theirs in zip(problem.plates[:index], plates, strict=False):
+            if np.isin(vertices, theirs).any():
+                raise InputError(f"{other.name} and {plate.name} are rigid and touch; make them one boundary")
+        holds, force = directions[np.isin(held, vertices)], np.array(plate.force)
+        if force.any() and np.linalg.matrix_rank(
+            np.vstack([holds, force / np.hypot(*force)]), _FREE_ON_ROLLERS
+        ) == (np.linalg.matrix_rank(holds, _FREE_ON_ROLLERS) if len(holds) else 0):
+            raise InputError(
+                f"{plate.name}.force: the plate touches a support that would take all of this force"
+            )
 
 
 def _memberships(mesh: TriangleMesh, pieces: Ints) -> tuple[Ints, Ints]:
-    """Every pair of a vertex on a labelled edge and a piece that holds it, sorted by vertex."""
-    on_edges = np.zeros(len(mesh.points), dtype=bool)
-    on_edges[mesh.edges] = True
-    cell, corner = np.nonzero(on_edges[mesh.cells])
+    """Every pair of a vertex on a labelled edge or a mark and a piece that holds it, sorted by vertex."""
+    counts = np.zeros(len(mesh.points), dtype=bool)
+    counts[mesh.edges] = counts[marked_vertices(mesh)] = True
+    cell, corner = np.nonzero(counts[mesh.cells])
     vertex, piece = np.unique(np.stack([mesh.cells[cell, corner], pieces[cell]]), axis=1)
     return vertex, piece
 
@@ -55,19 +95,20 @@ def _rigid_motions(x: Floats) -> Floats:
     return motions
 
 
-def _check_linkage(points: Floats, held: Bools, vertex: Ints, piece: Ints, whole: bool) -> None:
-    """Look for rigid motions of hinged pieces that agree at the hinges and vanish where `held`."""
+def _check_linkage(
+    x: Floats, piece: Ints, holds: tuple[Ints, Floats], joints: Ints, least: float, whole: bool
+) -> None:
+    """Look for rigid motions of the pieces that agree at the `joints`, and that no hold resists."""
     piece = np.unique(piece, return_inverse=True)[1]
-    x = points[vertex]
     centre, size = x.mean(axis=0), np.ptp(x, axis=0).max()
     motions = np.zeros((len(x), 2, piece.max() + 1, 3))
     motions[np.arange(len(x)), :, piece] = _rigid_motions((x - centre) / size)
     motions = motions.reshape(len(x), 2, -1)
-    hinges, unknowns = np.flatnonzero(vertex[1:] == vertex[:-1]), motions.shape[-1]
-    gaps = (motions[hinges] - motions[hinges + 1]).reshape(-1, unknowns)
-    constraints = np.concatenate([motions[held[vertex]], gaps, np.zeros((unknowns, unknowns))])
+    unknowns, resisted = motions.shape[-1], np.einsum("nim,ni->nm", motions[holds[0]], holds[1])
+    gaps = np.subtract(*motions[joints.T]).reshape(-1, unknowns)
+    constraints = np.concatenate([resisted, gaps, np.zeros((unknowns, unknowns))])
     _, resistance, modes = np.linalg.svd(constraints, full_matrices=False)
-    free = modes[resistance < _FREE * max(resistance[0], 1)]
+    free = modes[resistance < least * max(resistance[0], 1)]
     if not len(free):
         return
     by_piece = free.reshape(len(free), -1, 3)
@@ -76,7 +117,7 @@ def _check_linkage(points: Floats, held: Bools, vertex: Ints, piece: Ints, whole
     subject = "the body" if whole else f"the piece of the body around {where}"
     raise InputError(
         f"boundary: {subject} is free to {_describe(by_piece[:, loosest], centre, size)}; "
-        "hold it with displacement, displacement_x or displacement_y"
+        "hold it with displacement, displacement_x or displacement_y, on a side or under [points]"
     )
 
 

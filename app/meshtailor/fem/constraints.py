@@ -1,4 +1,4 @@
-"""What is fixed before a solve: given values on edges, and the means that the equations leave open."""
+"""What is fixed before a solve: given values, loads at points, and the means that are left open."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
+from scipy.sparse import csr_array
 
+from meshtailor.errors import SolveError
 from meshtailor.fem.equation import Equation, Part
 from meshtailor.fem.evaluation import Evaluator
 from meshtailor.fem.points import Points
@@ -69,7 +71,7 @@ class NullSpace:
         """m, of shape (..., size)."""
         space, total = self.space, np.zeros((*self.space.nodes.shape[1:-1], self.space.size))
         for points in self.rules():
-            total += points.scatter({(self.component, 0): points.weights})
+            total += points.scatter({(self.component, 0): points.volumes})
         return space.summed(total) * (self.dof_parts >= 0)
 
     def rules(self) -> list[Points]:
@@ -102,11 +104,54 @@ class NullSpace:
 
 
 @dataclass(frozen=True, eq=False)
+class Ties:
+    """Held dofs that follow free ones, by `matrix` times the `extended` state. Methods are collective."""
+
+    space: Space
+    matrix: csr_array
+    #: The free dofs that dofs on any rank may follow: each one's number on its owner, and −1 elsewhere.
+    leaders: Ints
+    #: All dofs of u on the tied edges, which may carry a reaction.
+    tied: Bools
+    #: The total force on each rigid plate, at one of its vertices.
+    forces: Floats
+
+    def extended(self, vector: Floats) -> Floats:
+        """The vector, and then its entries at the leaders."""
+        at_leaders = np.zeros(len(self.leaders))
+        at_leaders[self.leaders >= 0] = vector[self.leaders[self.leaders >= 0]]
+        return np.concatenate([vector, summed(self.space.comm, at_leaders)])
+
+    def follow(self, state: Floats) -> Floats:
+        """What the free dofs add to the given values of their followers."""
+        return self.space.shared(self.matrix @ self.extended(state))
+
+    def collect(self, load: Floats) -> Floats:
+        """The transpose of `follow`: what the followers pass on of their load."""
+        passed, at_leaders = np.split(self.matrix.T @ (load * self.space.owned), [self.space.size])
+        passed[self.leaders[self.leaders >= 0]] += summed(self.space.comm, at_leaders)[self.leaders >= 0]
+        return self.space.summed(passed)
+
+
+@dataclass(frozen=True, eq=False)
 class Constraints:
     held: Bools
     #: (..., size): the given values at the held dofs, and zero elsewhere.
     values: Floats
     null_space: NullSpace
+    #: The loads at points, and those on rigid plates.
+    load: Floats | float = 0.0
+    ties: Ties | None = None
+
+    @property
+    def supported(self) -> Bools:
+        """The dofs that may carry a reaction."""
+        return self.held if self.ties is None else self.held | self.ties.tied
+
+    def misfit(self, state: Floats, load_factor: float) -> Floats:
+        """The change of the held dofs that makes a state meet the constraints. Collective."""
+        wanted = load_factor * self.values + (self.ties.follow(state) if self.ties else 0.0)
+        return np.where(self.held, wanted - state, 0.0)
 
     def part_loads(self, equation: Equation) -> Floats | float:
         """The uniform loads that the parts ask for, having seen the given values. Collective."""
@@ -118,7 +163,7 @@ class Constraints:
             density = Evaluator(equation, points, points.jets(self.values)).scalar(
                 equation.lower(equation.conserved)
             )
-            integrals = np.stack([density * points.weights, points.weights]).sum(axis=-1)
+            integrals = np.stack([density * points.volumes, points.volumes]).sum(axis=-1)
             totals += add_at(null.cell_parts[points.cells], integrals, len(null.parts))
         totals = summed(space.comm, totals)
         loads = np.array([part.load(*total) for part, total in zip(null.parts, totals.T, strict=True)])
@@ -127,6 +172,12 @@ class Constraints:
 
 def held_labels(equation: Equation, component: int) -> Labels:
     return frozenset().union(*(held.labels for held in equation.dirichlet if held.component == component))
+
+
+def supported_labels(equation: Equation, component: int) -> Labels:
+    """The edges on which a component of the flux is not given."""
+    tied = [each.labels for each in equation.rollers] + [each.labels for each in equation.plates]
+    return held_labels(equation, component).union(*tied)
 
 
 def constrain(space: Space, equation: Equation, fit: Fit, null_space: NullSpace) -> Constraints:
@@ -138,4 +189,22 @@ def constrain(space: Space, equation: Equation, fit: Fit, null_space: NullSpace)
                 numbers, fitted = fit(sides, condition)
                 dofs, which, counts = np.unique(numbers, return_inverse=True, return_counts=True)
                 held[dofs], values[..., dofs] = True, add_at(which, fitted, len(dofs)) / counts
-    return Constraints(space.shared(held) > 0, space.shared(values), null_space)
+    for support in equation.point_supports:
+        dofs = _marked_dofs(space, support.name, support.at, support.component)[0]
+        held[dofs], values[..., dofs] = True, support.value
+    load = np.zeros(space.size)
+    for point in equation.point_loads:
+        for component, force in enumerate(point.load):
+            dofs, count = _marked_dofs(space, point.name, point.at, component)
+            load[dofs] += force / count
+    return Constraints(
+        space.shared(held) > 0, space.shared(values), null_space, load if equation.point_loads else 0.0
+    )
+
+
+def _marked_dofs(space: Space, name: str, at: Sequence[float], component: int) -> tuple[Ints, int]:
+    """This rank's dofs at a mark, and their number on all ranks. Collective."""
+    dofs = space.dofs_at(at, component)
+    if not (count := space.comm.allreduce(int(space.owned[dofs].sum()))):
+        raise SolveError(f"the mesh has lost its vertex at {name}")
+    return dofs, count

@@ -9,15 +9,17 @@ from typing import Any, Literal, Self
 import ufl
 
 from meshtailor.fem.lowering import Expr, Lowered, Role, lower, symbol
-from meshtailor.fields import Bools, Field, Floats, Ints
+from meshtailor.fields import ONE, Bools, Field, Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import Sides, edge_sides
-from meshtailor.problem import Dirichlet, Labels, SolverOptions
+from meshtailor.problem import Dirichlet, Labels, PointLoad, PointSupport, RigidPlate, Roller, SolverOptions
 
 #: The outward unit normal, in terms on edges.
 NORMAL = symbol(Role.DATA, "normal", (2,))
 #: x less the centroid of its cell.
 OFFSET = symbol(Role.DATA, "offset", (2,))
+#: 1 on the line x = 0, and 0 elsewhere.
+ON_AXIS = symbol(Role.DATA, "on_axis")
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,20 @@ class Datum:
     power: int = 0
     #: Whether it is replaced by its mean over each cell.
     averaged: bool = False
+    #: Whether it grows with the load factor, although it is part of a nonlinear form.
+    ramped: bool = False
 
 
 class Data(dict[str, Datum]):
     """The data of an equation, by name. Forms hold only their symbols, so one compiled form serves all."""
 
-    def symbol(self, name: str, values: Field | None, power: int = 0, averaged: bool = False) -> Expr:
+    def symbol(
+        self, name: str, values: Field | None, power: int = 0, averaged: bool = False, ramped: bool = False
+    ) -> Expr:
         """Enter a field, and return what stands for it: zero if it vanishes, so that its terms drop out."""
         if values is None or values.is_zero:
             return ufl.zero(*(() if values is None else values.shape))
-        self[name] = Datum(values, power, averaged)
+        self[name] = Datum(values, power, averaged, ramped)
         return symbol(Role.DATA, name, values.shape)
 
 
@@ -110,6 +116,14 @@ class Equation:
     load: Expr = 0
     edges: tuple[EdgeTerm, ...] = ()
     dirichlet: tuple[Dirichlet, ...] = ()
+    rollers: tuple[Roller, ...] = ()
+    plates: tuple[RigidPlate, ...] = ()
+    point_supports: tuple[PointSupport, ...] = ()
+    point_loads: tuple[PointLoad, ...] = ()
+    #: The part of `load` that is taken off the flux, as a thermal stress is.
+    prestress: Expr = 0
+    #: The volume over the area. The integrands that have a test function hold it already.
+    measure: Field = ONE
     degree: int = 1
     solver: SolverOptions = field(default_factory=SolverOptions)
 
@@ -119,6 +133,10 @@ class Equation:
     energy_norm: Expr = None
     #: What outputs and result files may ask for, by name, beside `u` and its components `x` and `y`.
     quantities: Mapping[str, Expr] = field(default_factory=dict)
+    #: Those of them that result files hold. By default, all.
+    fields: tuple[str, ...] | None = None
+    #: Kinds of output of its own, each made from the space, the equation and the `Output`.
+    functionals: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     #: The typical coefficient of the second derivatives. By default, that of u's first component.
     stiffness: Expr = None
     #: The fields whose roughness spoils quadrature, each with the number of gradients in its term.
@@ -137,6 +155,8 @@ class Equation:
     #: Refuses net loads on the floating parts that only solves reveal, given a rough and a fine one's.
     check_net_loads: Callable[[TriangleMesh, Floats, Floats], None] | None = None
 
+    #: Whether `form` is known to be positive definite, which its coefficients need not show.
+    definite: bool = False
     #: Whether the multiplier's own block is diagonal, and large enough to be eliminated.
     diagonal: bool = False
     #: Where `form` has test functions of its own: that it is symmetric all the same, and Galerkin's twin
@@ -150,6 +170,9 @@ class Equation:
     orientation: Expr = None
     #: Whether the multiplier constrains u. If not, stability is judged with the multiplier fixed.
     constrains: bool = True
+    #: The equal steps of the load that must be taken, and the share of it that the `ramped` data are at.
+    load_steps: int = 1
+    load_factor: float = 1.0
 
     #: A sample's factor at `Positions`, for the data that have a `power`.
     factor: Callable[[Any], Floats] | None = None
@@ -162,6 +185,15 @@ class Equation:
 
     def scaled(self, factor: Callable[[Any], Floats]) -> Self:
         return replace(self, factor=factor, twin=self.twin and self.twin.scaled(factor))
+
+    def at_load(self, load_factor: float) -> Self:
+        if load_factor == self.load_factor or not any(datum.ramped for datum in self.data.values()):
+            return self
+        return replace(self, load_factor=load_factor, twin=self.twin and self.twin.at_load(load_factor))
+
+    @property
+    def has_ties(self) -> bool:
+        return bool(self.rollers or self.plates)
 
     @cached_property
     def first_components(self) -> dict[str, int]:
@@ -195,10 +227,15 @@ class Equation:
         return self.lower(integrand).degree(lambda leaf: leaf.role is Role.STATE)
 
     @cached_property
-    def load_parts(self) -> tuple[Lowered, Lowered]:
-        """The factors of v and of ∇v in the load."""
+    def load_parts(self) -> tuple[Lowered, Lowered, Lowered]:
+        """The factors in the load of v, of ∇v, and of the multiplier's test function."""
         load = self.linear(self.load)
-        return load.where(lambda _, key: not key[1].derivative), load.where(lambda _, key: key[1].derivative)
+        multipliers = [self.first_components[u.name] for u in self.unknowns if u.kind == "multiplier"]
+        return (
+            load.where(lambda _, key: not key[1].derivative and key[1].component not in multipliers),
+            load.where(lambda _, key: key[1].derivative),
+            load.where(lambda _, key: key[1].component in multipliers),
+        )
 
     @property
     def inner_product(self) -> Expr:

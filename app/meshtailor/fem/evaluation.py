@@ -73,6 +73,8 @@ class Evaluator:
         values = values.reshape(
             np.prod(datum.field.shape, dtype=int), *values.shape[len(datum.field.shape) :]
         )
+        if datum.ramped:
+            values = values * self.equation.load_factor
         if is_scaled:
             factor = (source or self)._factor
             values = values.reshape(len(values), *[1] * (factor.ndim + 1 - values.ndim), *values.shape[1:])
@@ -154,7 +156,9 @@ def operator_kind(equation: Equation, coefficients: Mapping[Any, Any]) -> Operat
     lower_order = (
         test != trial or np.any(values < 0) for (test, trial), values in entries.items() if not test[1]
     )
-    if any(unknown.kind == "multiplier" for unknown in equation.unknowns) or any(lower_order):
+    if any(unknown.kind == "multiplier" for unknown in equation.unknowns) or (
+        not equation.definite and any(lower_order)
+    ):
         return OperatorKind.SYMMETRIC
     if len(equation.unknowns) > 1 or equation.unknowns[0].shape:
         return OperatorKind.SPD

@@ -5,12 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from mpi4py import MPI
 
+from meshtailor.fem.equation import Equation
+from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.points import Jets, Points
 from meshtailor.fem.space import Space
 from meshtailor.fields import Floats
 from meshtailor.meshing.mapping import SLACK, angle_between, barycentric, cells_holding, solve_two
 from meshtailor.meshing.mesh import CENTROID
 from meshtailor.parallel import summed
+from meshtailor.problem import Labels
 
 #: A point is on a side of its cell if it is this near, in barycentric coordinates.
 _ON_SIDE = 1e-8
@@ -20,15 +23,18 @@ _NEWTON_STEPS = 4
 _THIN_PATCH = 1e-3
 
 
-def points_holding(space: Space, at: Sequence[float], fitted: bool = False) -> Points | None:
-    """A point in each of this rank's cells that hold it, or None if no rank has one. Collective.
+def points_holding(
+    space: Space, at: Sequence[float], fitted: bool = False, regions: Labels | None = None
+) -> Points | None:
+    """A point in each of this rank's cells of the regions that hold it, or None if no rank has one.
 
     The weights are the cells' shares of the angle round the point. So where a field jumps, its mean
-    depends neither on the order of the cells nor on their number on each side.
+    depends neither on the order of the cells nor on their number on each side. Collective.
     """
     x, mesh = np.array(at, dtype=float), space.mesh
     _, cells, reference = cells_holding(mesh, x[None], SLACK)
-    depths = np.where(space.is_mine[cells], barycentric(reference).min(axis=1), -np.inf)
+    counts = space.is_mine[cells] & (regions is None or np.isin(mesh.regions[cells], list(regions)))
+    depths = np.where(counts, barycentric(reference).min(axis=1), -np.inf)
     deepest = space.comm.allreduce(depths.max(initial=-np.inf), MPI.MAX)
     if np.isinf(deepest):
         return None
@@ -48,7 +54,7 @@ def points_holding(space: Space, at: Sequence[float], fitted: bool = False) -> P
 
 
 class FittedPoints(Points):
-    """One point a cell, whose fields come from planes fitted to the centroids of the cells around.
+    """One point a cell, whose gradients and multiplier come from planes fitted to the centroids around.
 
     A linear cell's gradient is right only at its centre, and so misses a peak on the boundary. A patch
     holds the cells that share a dof of the multiplier, so it stays within one material.
@@ -68,8 +74,19 @@ class FittedPoints(Points):
             )
 
     def jets(self, state: Floats) -> Jets:
-        jets = self._centroids.jets(state)
-        return lambda component, derivative: self._fit @ jets(component, derivative)
+        own, around = super().jets(state), self._centroids.jets(state)
+        return lambda *jet: self._fit @ around(*jet) if self._is_fitted(*jet) else own(*jet)
 
     def scatter(self, factors: Mapping[tuple[int, int], Floats]) -> Floats:
-        return self._centroids.scatter({jet: self._fit.T @ factor for jet, factor in factors.items()})
+        own = {jet: factor for jet, factor in factors.items() if not self._is_fitted(*jet)}
+        around = {jet: self._fit.T @ factor for jet, factor in factors.items() if jet not in own}
+        return super().scatter(own) + self._centroids.scatter(around)
+
+    def _is_fitted(self, component: int, derivative: int) -> bool:
+        return bool(derivative or self.space.is_multiplier[component])
+
+
+def needs_fit(equation: Equation, quantity: Lowered) -> bool:
+    """Whether a quantity is read at `FittedPoints`."""
+    has_patches = any(u.kind == "multiplier" and u.continuous for u in equation.unknowns)
+    return has_patches and equation.degree == 1 and any(leaf.derivative for leaf in quantity.leaves)

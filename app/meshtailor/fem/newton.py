@@ -1,5 +1,7 @@
 """Nonlinear equations: Newton's method, with the loads and given values applied in steps."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -64,6 +66,12 @@ def for_stability(matrices: Floats, is_multiplier: Bools, equation: Equation) ->
         matrices[:, is_multiplier[:, None] != is_multiplier] = 0
 
 
+def equal_steps(equation: Equation, final: float = 1.0) -> list[float]:
+    """The load factors that must be met on the way to the `final` one, and that."""
+    count = equation.load_steps
+    return [*(step / count for step in range(1, count) if step / count < final), final]
+
+
 @dataclass(frozen=True)
 class Newton:
     """Collective."""
@@ -79,15 +87,15 @@ class Newton:
             )
         return None
 
-    def follow_load(self, unloaded: TriangleSolution, final: float) -> TriangleSolution:
-        """Raise the load factor from 0 to `final`, through stable equilibria for as long as there are any.
+    def follow_load(self, unloaded: TriangleSolution, stops: Sequence[float]) -> TriangleSolution:
+        """Raise the load factor from 0 through its `stops`, by stable equilibria as long as there are any.
 
         If no step succeeds, the last converged state is returned with its `limit` set.
         """
-        solution, failure = self._advance(unloaded, final, stable=True)
+        solution, failure = self._advance(unloaded, stops, stable=True)
         if isinstance(failure, _Unstable):
             critical = solution.load_factor
-            solution, failure = self._advance(solution, final, stable=False)
+            solution, failure = self._advance(solution, stops, stable=False)
             if solution.load_factor > critical and not self.is_stable(solution):
                 warn(
                     "the equilibrium found is unstable, so the real body would buckle or crease before this "
@@ -110,13 +118,14 @@ class Newton:
         return replace(solution, limit=limit, details=details)
 
     def _advance(
-        self, solution: TriangleSolution, final: float, stable: bool
+        self, solution: TriangleSolution, stops: Sequence[float], stable: bool
     ) -> tuple[TriangleSolution, SolveError | None]:
         """Take steps, halving one that fails and doubling an easy one. Also returns what stopped them."""
-        step, first_guess, instability = final, final, None
-        for _ in range(_MOST_ATTEMPTS):
+        step, first_guess, instability = stops[0], stops[0], None
+        for _ in range(_MOST_ATTEMPTS + len(stops)):
             reached = solution.load_factor
-            target = final if reached + 1.1 * step >= final else reached + step
+            stop = stops[bisect_right(stops, reached)]
+            target = stop if reached + 1.1 * step >= stop else reached + step
             try:
                 trial = self._load_step(solution, target)
                 if stable and not self.is_stable(trial):
@@ -131,9 +140,10 @@ class Newton:
                     return solution, instability or failure
                 continue
             solution = trial
-            if target == final:
+            if target == stops[-1]:
                 return solution, None
-            step *= 2 if solution.history[-1]["iterations"] <= _EASY_ITERATIONS else 1
+            if solution.history[-1]["iterations"] <= _EASY_ITERATIONS:
+                step = min(2 * step, stops[-1])
         return solution, SolveError(f"{_MOST_ATTEMPTS} steps were not enough")
 
     def is_stable(self, solution: TriangleSolution) -> bool:
@@ -148,7 +158,7 @@ class Newton:
         extent = np.ptp(space.box, axis=0).max() * (space.components < space.unknowns[0].size)
         for iteration in range(1, _MOST_ITERATIONS + 1):
             system.factorise(self.equation.tangent(state, target), constraints)
-            given = np.where(constraints.held & system.operator.kept, target * constraints.values - state, 0)
+            given = constraints.misfit(state, target) * system.operator.kept
             change = system.solve(-self.equation.residual(state, target), given).state
             if iteration == 1 and (excess := _mean_gradient(start, change) / _LARGEST_CHANGE) > 1:
                 raise _StepTooLong(excess)
@@ -162,7 +172,14 @@ class Newton:
                     "iterations": iteration,
                 }
                 reactions, history = self.equation.residual(state, target), [*start.history, entry]
-                return replace(start, state=state, reactions=reactions, load_factor=target, history=history)
+                return replace(
+                    start,
+                    state=state,
+                    reactions=reactions,
+                    load_factor=target,
+                    history=history,
+                    previous=start if start.history else None,
+                )
         raise SolveError("it no longer converges, as happens at a limit load or where the body buckles")
 
 
@@ -175,7 +192,7 @@ def _mean_gradient(solution: TriangleSolution, state: Floats) -> float:
         points = Points.of_rule(space, cells, 2 * int(space.degrees[cells[0]]) + 2)
         jets = points.jets(state)
         squares = Evaluator(equation, points, jets, jets).scalar(equation.lower(equation.inner_product))
-        totals += (squares * points.weights).sum(), points.weights.sum()
+        totals += (squares * points.weights).sum(), points.volumes.sum()
     return float(np.sqrt(np.divide(*summed(space.comm, totals))))
 
 

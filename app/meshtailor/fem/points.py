@@ -8,7 +8,7 @@ import numpy as np
 
 from meshtailor.fem.basis import combine, mode_count, mode_table, quadrature_rule
 from meshtailor.fem.space import Space
-from meshtailor.fields import Field, Floats, Ints
+from meshtailor.fields import ONE, Field, Floats, Ints
 from meshtailor.meshing.mapping import EPSILON, adjugate, determinant
 from meshtailor.meshing.mesh import CENTROID, CORNERS
 from meshtailor.meshing.topology import Sides
@@ -37,6 +37,10 @@ class Positions:
         if field.piecewise_constant:
             return field(self.x[..., :1], self.regions)
         return field(self.x if field.on_edge else self.inside, self.regions)
+
+    @property
+    def on_axis(self) -> Floats:
+        return (self.x[:1] <= 0).astype(float)
 
     def place_on_edges(self, tangent: Floats, s: Floats, sides: Sides) -> Floats:
         """Take x for the points s of these sides, with dx/ds = `tangent`, and return |dx/ds|.
@@ -67,7 +71,7 @@ class Points(Positions):
     With `inset`, they may lie on the rims of their cells, where a material may jump.
     """
 
-    #: Of a quadrature rule, the measure included: (..., cells, q).
+    #: Of a quadrature rule, the Jacobian included: (..., cells, q).
     weights: Floats
 
     def __init__(self, space: Space, cells: Ints, reference: Floats, inset: bool = False) -> None:
@@ -101,6 +105,15 @@ class Points(Positions):
     @property
     def offset(self) -> Floats:
         return self.x - self.space.map(CENTROID, self.cells)[0]
+
+    @property
+    def on_axis(self) -> Floats:
+        return (self.x[:1] <= INSET * self.space.map(CENTROID, self.cells)[0][:1]).astype(float)
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The weights times the space's `measure`."""
+        return self.weights if self.space.measure is ONE else self.weights * self.read(self.space.measure)
 
     def jets(self, state: Floats) -> Jets:
         """The fields of a state, or of a batch of them, here: (..., cells, q)."""

@@ -11,9 +11,10 @@ import numpy as np
 from meshtailor.fem.basis import lagrange_element
 from meshtailor.fem.edges import own_sides
 from meshtailor.fem.evaluation import Evaluator
-from meshtailor.fem.functionals import Equilibrium, functional_of
+from meshtailor.fem.functionals import Equilibrium
 from meshtailor.fem.integration import integrate
 from meshtailor.fem.lowering import Lowered
+from meshtailor.fem.outputs import extreme_of, functional_of
 from meshtailor.fem.points import Jets, Points, Positions, SidePoints
 from meshtailor.fem.space import add_at
 from meshtailor.fields import Field, Floats, Ints
@@ -33,11 +34,25 @@ class TriangleSolution(Equilibrium):
     limit: str | None = None
     #: One entry for each converged load step.
     history: Sequence[dict[str, Any]] = ()
+    #: The load step before this one.
+    previous: "TriangleSolution | None" = None
     #: How it was solved, for the summary.
     details: Mapping[str, Any] = field(default_factory=dict)
 
     def outputs(self, outputs: Sequence[Output]) -> dict[str, float]:
         return {out.name: float(functional_of(self.space, self.equation, out).value(self)) for out in outputs}
+
+    def places(self, outputs: Sequence[Output]) -> dict[str, Floats]:
+        extremes = (output for output in outputs if output.is_extreme)
+        return {out.name: extreme_of(self.space, self.equation, out).place(self) for out in extremes}
+
+    @property
+    def path(self) -> list["TriangleSolution"]:
+        """All load steps up to this one."""
+        steps = [self]
+        while steps[-1].previous is not None:
+            steps.append(steps[-1].previous)
+        return steps[::-1]
 
     def errors(self, exact: Exact) -> dict[str, float]:
         """`true_error`, relative unless the exact solution's norm is zero, and any `pressure_error`."""
@@ -54,7 +69,7 @@ class TriangleSolution(Equilibrium):
 
     def tabulate(self, reference: Floats) -> dict[str, Floats]:
         fields = {}
-        for name in dict.fromkeys(["u", *self.equation.quantities]):
+        for name in dict.fromkeys(["u", *(self.equation.fields or self.equation.quantities)]):
             quantity = self.equation.quantity(None if name == "u" else name)
             assert quantity
             values = self.gathered(self.evaluate(quantity, reference, self.space.cells).swapaxes(1, 2)).T
@@ -140,7 +155,7 @@ class TriangleSolution(Equilibrium):
             def parts(cells: Ints, at: Positions, jets: Jets) -> Floats:
                 true = at.read(exact)
                 error = Evaluator(self.equation, at, jets).array(quantity)[0] - true - means[cells]
-                return np.stack(np.broadcast_arrays(*density(error, true)))
+                return np.stack(np.broadcast_arrays(*density(error, true))) * at.read(space.measure)
 
             return integrate(space, self.state, parts, 2)
 

@@ -1,20 +1,20 @@
 """What every space on triangles offers, so that conditions, outputs and errors are written once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from meshtailor.fem.basis import mode_count
 from meshtailor.fem.equation import Unknown
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import ONE, Bools, Field, Floats, Ints
 from meshtailor.meshing.distribute import Distributed
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.topology import by_value
+from meshtailor.meshing.topology import Sides, by_value, marked_vertices
 from meshtailor.parallel import Comm
 
 #: Points that are worked on at a time, which keeps the temporaries near the cache.
@@ -41,6 +41,16 @@ class CellBasis:
         ]
 
 
+class Traces(NamedTuple):
+    """The k shape functions of u that live on each of some sides, those of its two ends first."""
+
+    numbers: Ints  # (components, sides, k)
+    #: (sides, q, k), the same for each component. Those beyond a side's degree are zero, and come last.
+    values: Floats
+    #: (k,): the coefficients of the function 1.
+    ones: Floats
+
+
 class Space(ABC):
     """The unknowns of an equation on the cells that this rank knows.
 
@@ -59,6 +69,8 @@ class Space(ABC):
     box: Floats
     #: The geometry's nodes (2, ..., n), the vertices first.
     nodes: Floats
+    #: That of the equation.
+    measure: Field
     size: int
     #: For each dof: its component, whether cells share it, and whether this rank owns it.
     components: Ints
@@ -71,6 +83,10 @@ class Space(ABC):
     @abstractmethod
     def dofs(self, cells: Ints) -> tuple[Ints, Floats]:
         """Numbers and signs (cells, shapes), for cells of one degree. An absent function has sign 0."""
+
+    @abstractmethod
+    def traces(self, sides: Sides, s: Floats) -> Traces:
+        """At the points s (q,) from the first vertex of each edge."""
 
     @abstractmethod
     def map(self, reference: Floats, cells: Ints) -> tuple[Floats, Floats]:
@@ -95,6 +111,19 @@ class Space(ABC):
         mine = np.zeros(len(self.degrees), dtype=bool)
         mine[self.cells] = True
         return mine
+
+    def cell_measures(self, cells: Ints) -> Floats:
+        """The `measure` in the middle of each cell."""
+        if self.measure is ONE:
+            return np.ones(len(cells))
+        return self.measure(self.mesh.points[self.mesh.cells[cells]].mean(axis=1).T)
+
+    def dofs_at(self, mark: Sequence[float], component: int) -> Ints:
+        """This rank's dofs of a component of u at one of the mesh's `marks`."""
+        vertices = marked_vertices(self.mesh, [mark])
+        hats = self.hats(np.flatnonzero(np.isin(self.mesh.cells, vertices).any(axis=1)))
+        entries = hats[:, len(self.is_multiplier) * vertices + component].tocoo()
+        return entries.row[np.isclose(entries.data, 1.0)]
 
     def groups(self, cells: Ints) -> list[tuple[CellBasis, Any]]:
         """Each degree's basis, with the places in `cells` of those that have it."""

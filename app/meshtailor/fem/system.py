@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 
 from meshtailor.fem.condensation import Block, Operator, eliminate
-from meshtailor.fem.constraints import Constraints
+from meshtailor.fem.constraints import Constraints, Ties
 from meshtailor.fem.evaluation import OperatorKind
 from meshtailor.fem.linear import LinearSolver, negative_eigenvalues
 from meshtailor.fem.multigrid import CoarseSpace
@@ -20,7 +20,7 @@ from meshtailor.problem import SolverOptions
 
 class Response(NamedTuple):
     state: Floats
-    #: A u − b, which vanishes but at the held dofs.
+    #: A u − b, which vanishes but at the supported dofs.
     reactions: Floats
     #: The net load on each part, which a uniform load took up if the part floats.
     net_loads: Floats
@@ -36,24 +36,27 @@ class System:
     def __init__(self, options: SolverOptions, reused: bool = False) -> None:
         self._options, self._reused = options, reused
         self.solver: LinearSolver | DiagonalSchurSolver | None = None
+        self._ties: Ties | None = None
+        self._pattern: tuple[Ints, ...] = ()
 
     def factorise(self, operator: Operator, constraints: Constraints) -> None:
         self.operator, self.constraints, space = operator, constraints, operator.space
         self._diagonal = not operator.condensed and bool(space.is_multiplier.any())
         if not self._reused:
             self.close()
-        if self.solver is None:
-            self.free = operator.kept & ~constraints.held & ~constraints.null_space.pins
-            self._numbers, self._mine = space.numbering(self.free)[self.free], self.free & space.owned
-            self._assemble = (
-                operator.assembler(self.free) if self._reused else lambda each: each.assemble(self.free)
-            )
+        if self.solver is None or constraints.ties is not self._ties:
+            self._number()
         #: The size of each dof that carries a unit of energy, so that entries do not depend on units.
         self.scale = self._row_scale = dof_scales(operator)
         if self._diagonal:
             weights = np.repeat([u.weight for u in space.unknowns], [u.size for u in space.unknowns])
             self._row_scale = self.scale * weights[space.components]
         rows = self.rows(operator)
+        if self._ties and self._reused:  # a product of sparse matrices drops the entries that cancel
+            rows.sort_indices()
+            before, self._pattern = self._pattern, (rows.indptr, rows.indices)
+            if space.comm.allreduce(not all(map(np.array_equal, before, self._pattern))):
+                self.close()
         if isinstance(self.solver, LinearSolver):
             self.solver.refactorise(rows, operator.kind)
         elif self._diagonal:
@@ -63,6 +66,14 @@ class System:
             self.solver = LinearSolver(
                 rows, space.comm, operator.kind, self._options, self._reused, self._levels
             )
+
+    def _number(self) -> None:
+        operator, constraints, self._ties = self.operator, self.constraints, self.constraints.ties
+        self.free = operator.kept & ~constraints.held & ~constraints.null_space.pins
+        self._numbers, self._mine = operator.space.numbering(self.free), self.free & operator.space.owned
+        #: The dofs of the matrix that is assembled: the free ones and their followers.
+        self._active = active = self.free | (operator.kept & self._ties.tied if self._ties else False)
+        self._assemble = operator.assembler(active) if self._reused else lambda each: each.assemble(active)
 
     @property
     def iterations(self) -> int:
@@ -93,13 +104,26 @@ class System:
 
         `alike` says that the operator has the blocks of the one that was factorised.
         """
-        matrix, space = self._assemble(operator) if alike else operator.assemble(self.free), operator.space
+        matrix, space = self._assemble(operator) if alike else operator.assemble(self._active), operator.space
         if not self._reused and operator.sparse is not None and matrix.diagonal().all():
             matrix.eliminate_zeros()  # right angles leave many
+        if self._ties:
+            matrix = self._spread(self._row_scale).T.tocsr() @ matrix @ self._spread(self.scale)
+            return _owned_rows(matrix, np.arange(matrix.shape[0]), int(self._mine.sum()), space.comm)
         if space.is_multiplier.any():
             matrix.data *= np.repeat(self._row_scale[self.free], np.diff(matrix.indptr))
             matrix.data *= self.scale[self.free][matrix.indices]
-        return _owned_rows(matrix, self._numbers, int(self._mine.sum()), space.comm)
+        return _owned_rows(matrix, self._numbers[self.free], int(self._mine.sum()), space.comm)
+
+    def _spread(self, scale: Floats) -> csr_array:
+        """Takes the scaled free dofs, by their global numbers, to the dofs that are assembled."""
+        ties, space = self._ties, self.operator.space
+        assert ties
+        numbers = ties.extended(self._numbers.astype(float)).astype(np.int64)
+        entries = (ties.matrix + eye_array(*ties.matrix.shape)).tocsr()[self._active].tocoo()
+        rows, columns, values = (each[numbers[entries.col] >= 0] for each in (*entries.coords, entries.data))
+        shape = entries.shape[0], space.comm.allreduce(int(self._mine.sum()))
+        return csr_array((values * ties.extended(scale)[columns], (rows, numbers[columns])), shape=shape)
 
     def close(self) -> None:
         if self.solver is not None:
@@ -145,8 +169,10 @@ class System:
         before, after = (self.scale, self._row_scale)[:: 1 if transposed else -1]
         solution = np.zeros(len(load))
         solve = self.solver.solve_transposed if transposed else self.solver.solve
+        load = load + self._ties.collect(load) if self._ties else load
         solution[self._mine] = solve((before * load)[self._mine])
-        return self.operator.space.summed(solution) * after
+        solution = self.operator.space.summed(solution) * after
+        return solution + self._ties.follow(solution) if self._ties else solution
 
     def _levels(self) -> CoarseSpace:
         """What multigrid needs: the piecewise linear fields, their rigid motions, the multiplier's mass."""
@@ -187,11 +213,16 @@ def dof_scales(operator: Operator) -> Floats:
     for basis, places in space.groups(space.cells):
         cells = space.cells[places]
         (numbers, signs), stiffness = space.dofs(cells), operator.stiffness[cells, None]
-        masses = space.mesh.areas[cells, None] * np.square(basis.modes).sum(axis=1)
+        masses = _squared_volumes(space, cells)[:, None] * np.square(basis.modes).sum(axis=1)
         local = np.where(space.is_multiplier[basis.components], masses / stiffness, stiffness)
         energies += add_at(numbers, local * np.abs(signs), space.size)
     energies = space.summed(energies)
     return np.where(energies > 0, energies, 1.0) ** -0.5
+
+
+def _squared_volumes(space: Space, cells: Ints) -> Floats:
+    """The areas with the measure in them twice, since a stiffness holds it too."""
+    return space.mesh.areas[cells] * space.cell_measures(cells) ** 2
 
 
 def _multiplier_mass(operator: Operator) -> Operator:
@@ -207,7 +238,7 @@ def _multiplier_mass(operator: Operator) -> Operator:
         )
         modes, kept = basis.modes[rows[used]], int((rows < basis.skeleton).sum())
         reference = eliminate((modes @ modes.T)[None], kept, True)[0]
-        weights = space.mesh.areas[cells] / (2 * operator.stiffness[cells])
+        weights = _squared_volumes(space, cells) / (2 * operator.stiffness[cells])
         blocks.append(Block(numbers, signs, weights[:, None, None] * reference))
     return replace(operator, blocks=blocks, sparse=None)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from meshtailor.errors import SolveError
 from meshtailor.fields import Floats
-from meshtailor.interval.outputs import basis_at, flux_ends
+from meshtailor.interval.outputs import flux_ends, output_weights
 from meshtailor.interval.quadrature import rules
 from meshtailor.interval.solve import SINGULAR, IntervalSolution
 from meshtailor.interval.system import solve_system, times
@@ -42,13 +42,10 @@ def adjoint_of(solution: IntervalSolution, output: Output) -> IntervalSolution:
 def _derivative(solution: IntervalSolution, output: Output) -> Floats:
     """J′(u) v for each function of each cell: (cells, k)."""
     system, state = solution.system, solution.state
-    if output.kind == "integral":
-        return system.integrals * system.active
+    if output.kind not in ("energy", "flux", "reaction"):
+        return output_weights(output, solution.edges, state) * system.active
     load, robin = np.zeros_like(system.load), np.array([end.robin for end in system.ends])
-    if output.kind == "point":
-        cell, basis = basis_at(solution.edges, np.array(output.at), load.shape[1] - 1)
-        load[cell] = basis
-    elif output.kind == "energy":
+    if output.kind == "energy":
         load = system.apply(state) + times(system.stiffness, state.slopes)
         load += times(system.mass + system.advection.swapaxes(-1, -2), state.coefficients)
         load[[0, -1], [0, 1]] += 2 * robin * solution.end_values

@@ -14,7 +14,7 @@ from meshtailor.interval.data import IntervalData
 from meshtailor.interval.distance import MOST_UNCERTAIN, EnergyNorm, exact_target
 from meshtailor.interval.meshes import midpoints, with_nodes
 from meshtailor.interval.narrow import narrow_feature
-from meshtailor.interval.outputs import output_value, values_at
+from meshtailor.interval.outputs import extreme, output_value, values_at
 from meshtailor.interval.quadrature import CompositeRule
 from meshtailor.interval.system import IntervalState, IntervalSystem, assemble, cell_basis, solve_system
 from meshtailor.meshing.mesh import IntervalMesh
@@ -80,6 +80,12 @@ class IntervalSolution:
     def outputs(self, outputs: Sequence[Output]) -> dict[str, float]:
         return {out.name: float(output_value(out, self.edges, self.system, self.state)) for out in outputs}
 
+    def places(self, outputs: Sequence[Output]) -> dict[str, Floats]:
+        found = {out.name: extreme(out, self.edges, self.state)[1:] for out in outputs if out.is_extreme}
+        return {
+            name: self.edges[cell, None] + s * np.diff(self.edges)[cell] for name, (cell, s) in found.items()
+        }
+
     def errors(self, exact: Exact) -> dict[str, float]:
         if self.data.infinite_energy:
             warn(f"{self.data.infinite_energy}, so there is no true error in the norm")
@@ -93,8 +99,14 @@ class IntervalSolution:
 
     def tabulate(self, reference: Floats) -> dict[str, Floats]:
         """Unlike on triangles, every rank gets the field."""
-        basis = hierarchical(2 * reference[:, 0] - 1, int(self.degrees.max()))[0]
-        return {"u": self.state.coefficients @ basis.T}
+        basis, slopes = hierarchical(2 * reference[:, 0] - 1, int(self.degrees.max()))
+        widths = np.diff(self.edges)[:, None]
+        inside = self.edges[:-1, None] + widths * reference[:, 0].clip(1e-6, 1 - 1e-6)  # a may jump at a node
+        conductivity = self.data.near(inside.ravel()).a.reshape(inside.shape)
+        return {
+            "u": self.state.coefficients @ basis.T,
+            "flux": conductivity * (self._slopes @ slopes.T) * 2 / widths,
+        }
 
     def function(self) -> Any:
         """u in the Lagrange space of the highest degree, on a DOLFINx mesh of this rank's own."""

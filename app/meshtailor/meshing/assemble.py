@@ -10,7 +10,7 @@ from meshtailor.meshing import checks
 from meshtailor.meshing.labels import groups_of, label_edges, memberships
 from meshtailor.meshing.limits import check_cell_count, check_coordinates
 from meshtailor.meshing.mapping import format_point, locate
-from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
+from meshtailor.meshing.mesh import IntervalMesh, Mesh, PointGroup, TriangleMesh
 from meshtailor.meshing.raw import RawMesh, Tagged
 from meshtailor.meshing.topology import topology
 from meshtailor.meshing.untangle import folded_cells, untangled
@@ -51,6 +51,11 @@ def assemble_triangles(raw: RawMesh, source: str) -> TriangleMesh:
         mesh,
         cells=np.where(mesh.areas[:, None] < 0, mesh.cells[:, [0, 2, 1]], mesh.cells),
         region_groups=groups_of(raw.regions, [regions[members] for members in region_members]),
+        point_groups=tuple(
+            PointGroup(tag, name, tuple(map(tuple, points[np.unique(nodes)].tolist())))
+            for tag, name, nodes in raw.marked_points
+            if len(nodes) and 0 <= nodes.min() <= nodes.max() < len(points)
+        ),
     )
     checks.check_neighbours(mesh, source)
     curves = [_on_edges(mesh, group, points, number, source) for group in raw.curves]

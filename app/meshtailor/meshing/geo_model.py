@@ -47,7 +47,12 @@ def raw_mesh(gmsh: Remote, surfaces: list[int], scale: float, source: str) -> Ra
         regions, curves = (
             [Tagged(tag, None, part) for tag, part in parts.items()] for parts in (rows, on_mesh)
         )
-    return triangulated(RawMesh(points, cells, regions, curves, traces=traces))
+    named = {
+        entity: np.array(gmsh.model.mesh.getNodes(0, entity)[0], dtype=np.int64)
+        for _, tag in gmsh.model.getPhysicalGroups(0)
+        for entity in gmsh.model.getEntitiesForPhysicalGroup(0, tag)
+    }
+    return triangulated(RawMesh(points, cells, regions, curves, _groups(gmsh, 0, named), traces))
 
 
 def _merged_repeats(points: Floats, lines: dict[int, Ints]) -> Ints:

@@ -36,6 +36,15 @@ class Group:
     labels: frozenset[int]
 
 
+@dataclass(frozen=True)
+class PointGroup:
+    """A physical group of points, which need not be vertices."""
+
+    tag: int
+    name: str | None
+    places: tuple[tuple[float, ...], ...]
+
+
 @dataclass(frozen=True, eq=False)
 class TriangleMesh:
     """A conforming mesh of counter-clockwise triangles, with its geometry.
@@ -57,6 +66,9 @@ class TriangleMesh:
     curves: Mapping[int, Curve] = field(default_factory=dict)
     region_groups: tuple[Group, ...] = ()
     edge_groups: tuple[Group, ...] = ()
+    point_groups: tuple[PointGroup, ...] = ()
+    #: The exact places of the vertices that carry a load or a support, which every mesh change keeps.
+    marks: tuple[tuple[float, ...], ...] = ()
 
     @cached_property
     def areas(self) -> Floats:
@@ -79,6 +91,7 @@ class IntervalMesh:
     LEFT: ClassVar[int] = 1
     RIGHT: ClassVar[int] = 2
     region_groups: ClassVar[tuple[Group, ...]] = ()
+    point_groups: ClassVar[tuple[PointGroup, ...]] = ()
     edge_groups: ClassVar[tuple[Group, ...]] = (
         Group(LEFT, "left", frozenset({LEFT})),
         Group(RIGHT, "right", frozenset({RIGHT})),

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from meshtailor.fields import Floats
+from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import locate, smallest_jacobians
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.refine import bisect
-from meshtailor.meshing.topology import corner_vertices, topology
+from meshtailor.meshing.topology import corner_vertices, marked_vertices, topology
 
 #: A point is on a vertex or a side if it is this near, in heights of its cell.
 _ON = 1e-6
@@ -40,13 +40,29 @@ def with_vertices_at(mesh: TriangleMesh, points: Floats) -> tuple[TriangleMesh, 
     return mesh, vertices
 
 
+def with_exact_vertices(mesh: TriangleMesh, points: Floats) -> tuple[TriangleMesh, Ints]:
+    """The same, and a vertex that was near enough already goes to its point, unless it is on an edge."""
+    mesh, vertices = with_vertices_at(mesh, points)
+    pinned, moved = np.array(vertices, dtype=int), mesh.points.copy()
+    free = ~np.isin(pinned, mesh.edges)
+    moved[pinned[free]] = points[free]
+    return replace(mesh, points=moved), pinned
+
+
+def with_marks(mesh: TriangleMesh, points: Floats) -> TriangleMesh:
+    """The mesh with one of its `marks` for each of the points (n, 2), in their order."""
+    mesh, vertices = with_exact_vertices(replace(mesh, marks=()), points)
+    return replace(mesh, marks=tuple(map(tuple, mesh.points[vertices].tolist())))
+
+
 def _moved(
     mesh: TriangleMesh, cell: int, weights: Floats, point: Floats, pinned: list[int]
 ) -> TriangleMesh | None:
     """The mesh with the cell's nearest vertex at the point, or None if that vertex may not go there."""
     links, vertex = topology(mesh), mesh.cells[cell, weights.argmax()]
     row = links.rows[links.cell_edges[cell, weights.argmin()]] if weights.min() < _ON else -1
-    if vertex in pinned or vertex in (corner_vertices(mesh) if row >= 0 else mesh.edges):
+    fixed = corner_vertices(mesh) if row >= 0 else np.append(mesh.edges, marked_vertices(mesh))
+    if vertex in pinned or vertex in fixed:
         return None
     points, parameters = mesh.points.copy(), mesh.edge_parameters.copy()
     points[vertex] = point

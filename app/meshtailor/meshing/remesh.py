@@ -20,6 +20,7 @@ from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mapping import cell_map, edge_lengths, edge_map, edge_turning, locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.outline import FINEST_SIZE, UNIT_CELL_AREA, Outline, SizeField, triangulate
+from meshtailor.meshing.pinning import with_marks
 from meshtailor.meshing.refine import without_ears
 from meshtailor.meshing.topology import chains, clusters, corner_vertices, joints, topology
 from meshtailor.meshing.untangle import folded_cells, untangled, with_flips
@@ -136,7 +137,8 @@ def _remeshed(mesh: TriangleMesh, pieces: list[Ints], sizes: Floats) -> Triangle
     )
     if (topology(result).labelled < 0).any():
         raise GmshError("an edge of the geometry was lost")
-    return untangled(without_ears(with_flips(result)))
+    result = untangled(without_ears(with_flips(result)))
+    return with_marks(result, np.array(mesh.marks)) if mesh.marks else result
 
 
 def _with_domain_on_left(mesh: TriangleMesh, piece: Ints) -> Ints:

@@ -1,7 +1,7 @@
 """How the cells, edges and vertices of a triangle mesh touch."""
 
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, wraps
 
@@ -193,13 +193,23 @@ def by_value(values: Ints) -> list[tuple[int, Ints]]:
 
 
 def corner_vertices(mesh: TriangleMesh) -> Ints:
-    """The vertices that no mesh change may move: where a label ends, meets another, or closes on itself."""
+    """The vertices that no mesh change may move: the `marks`, and where a label ends, meets another, or
+    closes on itself.
+    """
     ends, labels = mesh.edges.ravel(), np.repeat(mesh.edge_labels, 2)
     parameters = np.where(np.isin(labels, list(mesh.curves)), mesh.edge_parameters.ravel(), 0)
     one, other = joints(mesh.edges).T
     span = np.repeat(np.ptp(mesh.edge_parameters, axis=1), 2)[one]
     smooth = (labels[one] == labels[other]) & (np.abs(parameters[one] - parameters[other]) <= span / 2)
-    return np.setdiff1d(ends, ends[one[smooth]])
+    return np.union1d(np.setdiff1d(ends, ends[one[smooth]]), marked_vertices(mesh))
+
+
+def marked_vertices(mesh: TriangleMesh, marks: Sequence[Sequence[float]] | None = None) -> Ints:
+    """The vertices at these marks, or at any of the mesh's. A mark on a slit has two."""
+    places = [complex(*mark) for mark in (mesh.marks if marks is None else marks)]
+    if not places:
+        return np.zeros(0, dtype=mesh.cells.dtype)
+    return np.flatnonzero(np.isin(mesh.points[:, 0] + 1j * mesh.points[:, 1], places))
 
 
 def joints(edges: Ints) -> Ints:

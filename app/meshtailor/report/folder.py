@@ -26,7 +26,7 @@ FINAL = (
     "summary.json", "history.csv", "sweep.csv", "solution.vtu", "material.vtu", "mesh.msh", "solution.png",
     "output_errors.png",
     "material.png", "statistics.png", "histograms.png", "degree.png", "error.png", "convergence.png",
-    "sweep.png",
+    "sweep.png", "refinement.csv", "history.png",
 )  # fmt: skip
 #: Keys that say how far a run goes: 1 if a larger value asks for more, else -1; and what no value stands for.
 EXTENT = {

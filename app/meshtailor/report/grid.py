@@ -91,7 +91,7 @@ class Grid:
         mesh = meshio.vtu.read(path)
         dim = 1 if mesh.cells[0].type in ("line", _LAGRANGE_TYPES[1][0]) else 2
         point_data = {
-            name: data[:, :dim] if data.ndim == 2 else data for name, data in mesh.point_data.items()
+            name: data[:, :dim] if data.shape[1:] == (3,) else data for name, data in mesh.point_data.items()
         }
         cell_data = {name: blocks[0] for name, blocks in mesh.cell_data.items()}
         return cls(mesh.points[:, :dim], mesh.cells[0].data, point_data, cell_data)
@@ -99,4 +99,4 @@ class Grid:
 
 def _in_space(values: Floats) -> Floats:
     """VTK's points and vectors have three components."""
-    return np.pad(values, ((0, 0), (0, 3 - values.shape[1]))) if values.ndim == 2 else values
+    return np.pad(values, ((0, 0), (0, max(3 - values.shape[1], 0)))) if values.ndim == 2 else values

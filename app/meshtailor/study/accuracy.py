@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from meshtailor.adapt.settings import Refinement
 from meshtailor.errors import MeshtailorWarning, SolveError, warn
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.parallel import Comm
+from meshtailor.parallel import Comm, on_root
 from meshtailor.problem import Diffusion, Output
 from meshtailor.solution import Outcome, OutputError, Solution
 from meshtailor.study.setup import ESTIMATED_DOFS, Setup, chooses_meshes, fit
@@ -24,15 +25,23 @@ MOST_ADDED = 20_000
 
 
 def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
-    """The stresses that are read at a singular point. Collective."""
-    if not isinstance(setup.mesh, TriangleMesh) or not _is_wanted(setup, comm.bcast(len(setup.mesh.cells))):
+    """The outputs that have no finite value. Warns of those that have two. Collective."""
+    if not isinstance(setup.mesh, TriangleMesh):
         return set()
-    from meshtailor.adapt.triangles.outputs import unbounded_outputs
+    from meshtailor.adapt.triangles.ill_posed import at_point_loads, two_valued, unbounded_outputs
 
-    try:
-        return unbounded_outputs(setup.mesh, setup.problem, setup.outputs, comm)
-    except SolveError:  # the run's own solve will say what is wrong
-        return set()
+    mesh, problem, outputs = setup.mesh, setup.problem, setup.outputs
+    names = on_root(comm, lambda: at_point_loads(mesh, problem, outputs))
+    if not _is_wanted(setup, comm.bcast(len(mesh.cells))):
+        return names
+    with suppress(SolveError):  # the run's own solve will say what is wrong
+        names |= unbounded_outputs(mesh, problem, outputs, comm)
+        for name in two_valued(mesh, problem, [each for each in outputs if each.name not in names], comm):
+            warn(
+                f"outputs.{name} jumps at this point, and is the mean of its sides; name one with 'region', "
+                "or move the point to one side"
+            )
+    return names
 
 
 def estimate(
@@ -136,7 +145,8 @@ def _describe(name: str, found: OutputError) -> str:
     if np.isinf(found.error):
         return (
             f"outputs.{name} has no finite value: the solution is singular there, so {found.value:.4g} only "
-            "reflects the mesh; read it at a distance, or round the corner or the jump in the boundary values"
+            "reflects the mesh; read it at a distance, round the corner or the jump in the boundary values, "
+            "or spread what acts at a point over a short side"
         )
     share = f" ({100 * found.error / abs(found.value):.2g} %)" if found.error < abs(found.value) else ""
     return f"outputs.{name} = {found.value:.6g} may be wrong by {found.error:.2g}{share}"

@@ -26,7 +26,8 @@ def carry_out(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progr
         grids = {"solution": grid} if grid else {}
         if grid and outcome.unmoved is not None:
             grids["material"] = material_grid(mesh, outcome.unmoved, _material_name(setup), setup.material)
-    return Contents(summary, mesh, outcome.solution, grids=grids, tables={"history": summary["history"]})
+    tables: dict[str, Any] = {name: summary[name] for name in ("history", "refinement") if name in summary}
+    return Contents(summary, mesh, outcome.solution, grids=grids, tables=tables)
 
 
 def _sampled(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress: bool) -> Contents:

@@ -1,6 +1,6 @@
 """The data of a case as fields on its mesh, each checked before any work starts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from meshtailor.case.formula import Formula
 from meshtailor.case.values import Data
 from meshtailor.errors import InputError
 from meshtailor.fields import ZERO, Bools, ByRegion, Checked, Field, Floats, Stack
+from meshtailor.meshing.distribute import submesh
 from meshtailor.meshing.mapping import cell_map, edge_map
 from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
 from meshtailor.problem import Labels
@@ -46,8 +47,14 @@ DEFINITE: Rule = (
 class Fields:
     """Makes the fields of one case on one mesh."""
 
-    def __init__(self, parameters: Mapping[str, float], mesh: Mesh) -> None:
-        self.parameters, self.mesh = parameters, mesh
+    def __init__(self, parameters: Mapping[str, float], mesh: Mesh, is_revolved: bool = False) -> None:
+        self.parameters, self.mesh, self.is_revolved = parameters, mesh, is_revolved
+
+    def within(self, regions: Sequence[int]) -> "Fields":
+        """For data that only these regions have."""
+        assert isinstance(self.mesh, TriangleMesh)
+        part = submesh(self.mesh, np.flatnonzero(np.isin(self.mesh.regions, regions)))[0]
+        return Fields(self.parameters, part, self.is_revolved)
 
     def material(self, key: str, value: Data, rule: Rule = FINITE) -> Field:
         """Data over the domain, perhaps given by region."""
@@ -62,26 +69,32 @@ class Fields:
     def unchecked(self, key: str, value: Data) -> Field:
         if not isinstance(value, dict):
             return as_field(value, key, self.parameters, self.mesh)
-        parts: dict[int, Field] = {}
-        owners: dict[int, str] = {}
-        for name, item in value.items():
-            field = as_field(item, f"{key}.{name}", self.parameters, self.mesh)
-            for label in region_labels(self.mesh, name, key):
-                if label in owners and value[owners[label]] != item:
-                    raise InputError(
-                        f"{key}: regions {owners[label]!r} and {name!r} overlap and differ in value"
-                    )
-                parts[label], owners[label] = field, name
-        if missing := set(np.unique(self.mesh.regions).tolist()) - set(parts):
-            names = [repr(title(group)) for group in self.mesh.region_groups if group.labels & missing]
-            raise InputError(
-                f"{key}: has no value for {'region ' + names[0] if names else 'the cells in no region'}"
-            )
+        fields = {
+            item: as_field(item, f"{key}.{name}", self.parameters, self.mesh) for name, item in value.items()
+        }
+        parts = {label: fields[item] for label, item in self.by_region(key, value).items()}
         if any(part.shape == (2, 2) for part in parts.values()):
             parts = {label: part if part.shape else _isotropic(part) for label, part in parts.items()}
         if len({part.shape for part in parts.values()}) > 1:
             raise InputError(f"{key}: the values of its regions differ in shape")
         return ByRegion(parts)
+
+    def by_region[T](self, key: str, table: Mapping[str, T]) -> dict[int, T]:
+        """A table by the names of regions as one by their labels. It must cover the mesh."""
+        owners: dict[int, str] = {}
+        for name, item in table.items():
+            for label in region_labels(self.mesh, name, key):
+                if label in owners and table[owners[label]] != item:
+                    raise InputError(
+                        f"{key}: regions {owners[label]!r} and {name!r} overlap and differ in value"
+                    )
+                owners[label] = name
+        if missing := set(np.unique(self.mesh.regions).tolist()) - set(owners):
+            names = [repr(title(group)) for group in self.mesh.region_groups if group.labels & missing]
+            raise InputError(
+                f"{key}: has no value for {'region ' + names[0] if names else 'the cells in no region'}"
+            )
+        return {label: table[name] for label, name in owners.items()}
 
     def checked(self, field: Field, key: str, rule: Rule = FINITE) -> Field:
         """Check a field over the mesh now and, if it varies, wherever a solver evaluates it later."""
@@ -103,6 +116,10 @@ class Fields:
             checked(edge_map(mesh, _LINE_PROBES, np.flatnonzero(np.isin(mesh.edge_labels, list(labels))))[0])
             checked.on_edge = not (_has_branch_cut(field) or _has_slit(mesh, labels))
         return field if field.piecewise_constant else checked
+
+    def at_point(self, key: str, value: Data, at: Sequence[float]) -> tuple[float, ...]:
+        """Data at one point, with an entry for each component."""
+        return tuple(Checked(self.unchecked(key, value), key)(np.array(at)[:, None]).ravel().tolist())
 
     @cached_property
     def _one_cell_a_region(self) -> np.ndarray:

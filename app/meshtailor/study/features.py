@@ -25,7 +25,7 @@ THINNEST_UNPROBED = 1 / 100
 #: The degree that `p` is taken to reach.
 HIGH_DEGREE = 12
 
-_CONDITIONS = ("dirichlet", "neumann", "robin", "pressure_loads")
+_CONDITIONS = ("dirichlet", "neumann", "robin", "pressure_loads", "rollers", "plates")
 
 
 def expressions_of(problem: Problem, others: Mapping[str, Field | None]) -> list[Expression]:
@@ -77,9 +77,7 @@ def relabelled_problem(problem: Problem, origins: dict[int, int]) -> Problem:
 
 def relabelled_outputs(outputs: Iterable[Output], origins: dict[int, int]) -> tuple[Output, ...]:
     return tuple(
-        replace(each, labels=with_offspring(each.labels, origins))
-        if each.labels and each.kind != "integral"
-        else each
+        replace(each, labels=with_offspring(each.labels, origins)) if each.labels else each
         for each in outputs
     )
 

@@ -4,12 +4,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
+
 from meshtailor.case.case import Case
 from meshtailor.case.names import fold, listing, lookup, suggestion
 from meshtailor.case.values import Scalar
 from meshtailor.errors import InputError
-from meshtailor.fields import Checked
-from meshtailor.meshing.mesh import Group, IntervalMesh, Mesh
+from meshtailor.fields import Checked, Field
+from meshtailor.meshing.mapping import locate
+from meshtailor.meshing.mesh import Group, IntervalMesh, Mesh, PointGroup
 from meshtailor.meshing.select import Predicate, split_where
 from meshtailor.meshing.topology import boundary_labels
 from meshtailor.problem import Labels
@@ -29,7 +32,7 @@ def is_all(name: str) -> bool:
     return fold(name) == "all"
 
 
-def title(group: Group) -> str:
+def title(group: Group | PointGroup) -> str:
     return group.name or str(group.tag)
 
 
@@ -42,6 +45,19 @@ def edge_labels(mesh: Mesh, name: str, key: str) -> Labels:
         ends = (IntervalMesh.LEFT, IntervalMesh.RIGHT)
         return frozenset(ends if isinstance(mesh, IntervalMesh) else map(int, boundary_labels(mesh)))
     return _labels(name, key, "boundary", mesh.edge_groups, "region", mesh.region_groups)
+
+
+def point_places(mesh: Mesh, name: str, key: str) -> list[tuple[float, ...]]:
+    """Those of a physical point."""
+    if found := _find(name, mesh.point_groups):
+        return [place for group in found for place in group.places]
+    hint = suggestion(name, map(title, mesh.point_groups)) if mesh.point_groups else ""
+    raise InputError(f"{key}: needs 'at', since the mesh has no physical point {name!r}{hint}")
+
+
+def require_inside(mesh: Mesh, point: tuple[float, ...], key: str) -> None:
+    if locate(mesh, np.array([point]))[0][0] < 0:
+        raise InputError(f"{key}: the point {list(point)} is outside the domain")
 
 
 def _labels(
@@ -60,11 +76,16 @@ def _labels(
     raise InputError(f"{key}: the mesh has no {kind} {name!r}{hint}")
 
 
-def _find(name: str, groups: Iterable[Group]) -> list[Group]:
+def _find[G: (Group, PointGroup)](name: str, groups: Iterable[G]) -> list[G]:
     groups = list(groups)
     if match := lookup(name, (group.name for group in groups if group.name)):
         return [group for group in groups if group.name == match]
     return [group for group in groups if str(group.tag) == name.strip()]
+
+
+def condition(case: Case, mesh: Mesh, where: Scalar, table: str) -> Field:
+    key = f"{table}.where"
+    return Checked(as_field(where, key, case.parameters, mesh), key)
 
 
 def select(case: Case, mesh: Mesh, selections: Sequence[Selection]) -> tuple[Mesh, list[Labels]]:
@@ -73,8 +94,7 @@ def select(case: Case, mesh: Mesh, selections: Sequence[Selection]) -> tuple[Mes
     def predicate(selection: Selection) -> Predicate | None:
         if selection.where is None:
             return None
-        key = f"{selection.key}.where"
-        field = Checked(as_field(selection.where, key, case.parameters, mesh), key)
+        field = condition(case, mesh, selection.where, selection.key)
         return lambda x: field(x) != 0
 
     wholes = [frozenset().union(*(edge_labels(mesh, name, s.key) for name in s.names)) for s in selections]

@@ -10,13 +10,13 @@ from meshtailor.case.tables import BoundaryTable, DiffusionTable, ElasticityTabl
 from meshtailor.case.values import Data
 from meshtailor.errors import InputError
 from meshtailor.fields import (
-    ONE,
     ZERO,
     Checked,
     Constant,
     Field,
     Floats,
     Ints,
+    RadialPower,
     Stack,
     divergence_of,
     dot,
@@ -28,14 +28,14 @@ from meshtailor.problem import (
     Elasticity,
     Exact,
     Labels,
-    MooneyRivlin,
     Neumann,
     PressureLoad,
+    RigidPlate,
     Robin,
+    Roller,
 )
-from meshtailor.study.data import FINITE, NOT_NEGATIVE, POISSON, POSITIVE, Fields, Rule
-
-TWO, THREE = Constant(2.0), Constant(3.0)
+from meshtailor.study.data import NOT_NEGATIVE, Fields
+from meshtailor.study.materials import TWO, solid_material, thermal_strain
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,7 @@ def diffusion(
             if b.table.robin
         ),
         degree=table.degree,
+        axisymmetric=fields.is_revolved,
     )
     if exact is not None and table.source is None:
         # In weak form the load needs one derivative only, and exists for every u of finite energy.
@@ -97,14 +98,18 @@ def diffusion(
 
 
 def elasticity(
-    table: ElasticityTable, boundaries: Sequence[BoundaryEntry], fields: Fields
+    table: ElasticityTable, boundaries: Sequence[BoundaryEntry], fields: Fields, turn: float
 ) -> tuple[Elasticity, Exact | None]:
-    _refuse_conflicts(boundaries, "displacement", "displacement_x")
-    _refuse_conflicts(boundaries, "displacement", "displacement_y")
+    """`turn` is the `smooth_turn` of the rollers."""
+    _refuse_conflicts(boundaries, "displacement", "displacement_x", "displacement_normal", "rigid")
+    _refuse_conflicts(boundaries, "displacement", "displacement_y", "displacement_normal", "rigid")
     exact = None if table.exact is None else fields.material("elasticity.exact", table.exact)
     problem = replace(
-        _material(table, fields),
+        solid_material(table, fields),
         plane=table.plane,
+        axisymmetric=fields.is_revolved,
+        load_steps=table.load_steps,
+        thermal_strain=thermal_strain(table, fields),
         dirichlet=tuple(
             condition for boundary in boundaries for condition in _supports(fields, boundary, exact)
         ),
@@ -116,6 +121,11 @@ def elasticity(
             PressureLoad(b.key, b.labels, fields.on_edges(f"{b.key}.pressure", pressure, b.labels))
             for b, pressure in _with(boundaries, "pressure")
         ),
+        rollers=tuple(
+            Roller(b.key, b.labels, fields.on_edges(f"{b.key}.displacement_normal", value, b.labels), turn)
+            for b, value in _with(boundaries, "displacement_normal")
+        ),
+        plates=tuple(_plate(b, fields) for b in boundaries if b.table.rigid),
         element=table.element,
         degree=table.degree,
     )
@@ -123,38 +133,19 @@ def elasticity(
         problem = replace(problem, body_force=fields.material("elasticity.body_force", table.body_force))
     if exact is None:
         return problem, None
+    hoop, theta = exact[0] * RadialPower(-1) if problem.axisymmetric else ZERO, problem.thermal_strain or ZERO
     if table.exact_pressure is not None:
         pressure = fields.material("elasticity.exact_pressure", table.exact_pressure)
     else:
-        pressure = _FinitePart(problem.lame_lambda()) * divergence_of(exact)
+        swelling = Constant(3.0 if problem.plane == "strain" else 2.0) * theta
+        pressure = _FinitePart(problem.lame_lambda()) * (divergence_of(exact) + hoop - swelling)
     if table.body_force is None:
-        problem = replace(
-            problem, source_stress=_stress(problem.shear_modulus, gradient_of(exact, 2), pressure)
-        )
+        mu = problem.shear_modulus
+        normal = pressure - TWO * mu * theta
+        problem = replace(problem, source_stress=_stress(mu, gradient_of(exact, 2), normal))
+        if problem.axisymmetric:  # the work of the hoop stress
+            problem = replace(problem, body_force=Stack([(TWO * mu * hoop + normal) * RadialPower(-1), ZERO]))
     return problem, Exact(exact, pressure)
-
-
-def _material(table: ElasticityTable, fields: Fields) -> Elasticity:
-    def field(key: str, rule: Rule = FINITE) -> Field:
-        return fields.material(f"elasticity.{key}", getattr(table, key), rule)
-
-    if table.material == "mooney-rivlin":
-        rubber = MooneyRivlin(
-            field("c10"), field("c01"), None if table.bulk is None else field("bulk", POSITIVE)
-        )
-        mu = TWO * fields.checked(rubber.c10 + rubber.c01, "elasticity.c10 + c01", POSITIVE)
-        half = Constant(0.5)
-        nu = half if rubber.bulk is None else half - THREE * mu / (TWO * (THREE * rubber.bulk + mu))
-        return Elasticity(shear_modulus=mu, poisson_ratio=nu, rubber=rubber)
-    if table.young is not None:
-        young, nu = field("young", POSITIVE), field("poisson", POISSON)
-        return Elasticity(shear_modulus=young / (TWO * (ONE + nu)), poisson_ratio=nu)
-    mu, lam = field("lame_mu", POSITIVE), field("lame_lambda")
-    fields.checked(lam + TWO * mu / THREE, "the bulk modulus elasticity.lame_lambda + 2/3 lame_mu", POSITIVE)
-    nu = fields.checked(
-        lam / (TWO * (lam + mu)), "Poisson's ratio from elasticity.lame_lambda and lame_mu", POISSON
-    )
-    return Elasticity(shear_modulus=mu, poisson_ratio=nu)
 
 
 def _stress(mu: Field, gradient: Field, pressure: Field) -> Field:
@@ -164,7 +155,25 @@ def _stress(mu: Field, gradient: Field, pressure: Field) -> Field:
     return Stack([Stack([normal[0], shear]), Stack([shear, normal[1]])])
 
 
+def _plate(boundary: BoundaryEntry, fields: Fields) -> RigidPlate:
+    table = boundary.table
+    for key in table.given("force", "displacement", "displacement_x", "displacement_y"):
+        value = getattr(table, key)
+        if value == "exact" or not fields.unchecked(f"{boundary.key}.{key}", value).piecewise_constant:
+            raise InputError(f"{boundary.key}.{key}: must be the same all along a rigid boundary")
+    force = fields.at_point(f"{boundary.key}.force", table.force or (0.0, 0.0), (0.0, 0.0))
+    if fields.is_revolved and force[0]:
+        raise InputError(f"{boundary.key}.force: a rigid ring keeps its radius, so only y can carry a force")
+    return RigidPlate(boundary.key, boundary.labels, force)
+
+
 def _supports(fields: Fields, boundary: BoundaryEntry, exact: Field | None) -> Iterator[Dirichlet]:
+    if (
+        boundary.table.rigid
+        and fields.is_revolved
+        and not boundary.table.given("displacement", "displacement_x")
+    ):
+        yield Dirichlet(boundary.key, boundary.labels, ZERO, 0)
     if boundary.table.displacement is not None:
         both = _held(fields, boundary, "displacement", boundary.table.displacement, exact)
         yield from (Dirichlet(boundary.key, boundary.labels, both[axis], axis) for axis in range(2))
@@ -193,7 +202,7 @@ def _refuse_conflicts(boundaries: Sequence[BoundaryEntry], *keys: str) -> None:
     for first, second in combinations([b for b in boundaries if b.table.given(*keys)], 2):
         if first.labels & second.labels:
             same = all(getattr(first.table, key) == getattr(second.table, key) for key in keys)
-            if not same or first.table.given("flux", "robin"):
+            if not same or first.table.given("flux", "robin", "rigid", "displacement_normal"):
                 raise InputError(f"{first.key} and {second.key} overlap, and each sets a condition there")
 
 

@@ -5,25 +5,22 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.case.case import Case
 from meshtailor.case.load import Source, Sweep, load
-from meshtailor.case.outputs import OutputTable
-from meshtailor.equations.balance import check_outputs
+from meshtailor.equations.balance import GENTLE_TURN
 from meshtailor.equations.elements import element_of
 from meshtailor.errors import InputError, warn
 from meshtailor.fields import ONE, Constant, Field, scalar_part
 from meshtailor.meshing.distribute import border
-from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm, collectively, on_root
-from meshtailor.problem import Diffusion, Elasticity, Exact, Labels, Output, Problem, SolverOptions
-from meshtailor.study import features, problems
+from meshtailor.problem import KINK, Diffusion, Elasticity, Exact, Labels, Output, Problem, SolverOptions
+from meshtailor.study import axis, features, points, problems
 from meshtailor.study.data import NOT_NEGATIVE, POSITIVE, Fields
-from meshtailor.study.groups import Selection, is_all, region_labels, select
+from meshtailor.study.groups import Selection, is_all, require_inside, select
 from meshtailor.study.meshes import fit_to_refine, mesh_maker
+from meshtailor.study.outputs import completed, edge_selections, outputs_on
 
 #: Up to this many unknowns a run estimates its errors unasked, and may replace a geometry's own mesh.
 ESTIMATED_DOFS = 100_000
@@ -136,22 +133,19 @@ def inspect(setup: Setup, comm: Comm) -> Setup:
 def join(case: Case, comm: Comm) -> Setup:
     """The case on the mesh that it describes. Collective."""
     make_mesh, whole, unfitted = mesh_maker(case.mesh, comm, case.adapt.refines), [], []
-    outputs = case.outputs or {"energy": OutputTable(kind="energy")}
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
-    measured = {
-        name: Selection(f"outputs.{name}", table.boundary, table.where)
-        for name, table in outputs.items()
-        if table.on_boundary and table.boundary
-    }
+    measured = edge_selections(case)
 
-    def for_the_others() -> tuple[Mesh, list[Labels], tuple[Output, ...], bool]:
+    def for_the_others() -> tuple[Mesh, list[Labels], points.Places, tuple[Output, ...], bool]:
         described, selections = make_mesh(), [*conditions, *measured.values()]
+        described = axis.on_axis(described) if case.mesh.axisymmetric else described
         is_automatic = case.is_automatic and _is_small(case, described)
         if (first := fit_to_refine(case, described, is_automatic)) is not described:
             unfitted.append(select(case, described, selections)[0])
         mesh, labels = select(case, first, selections)
         edges = dict(zip(measured, labels[len(conditions) :], strict=True))
-        found = tuple(_output(case, mesh, name, table, edges.get(name)) for name, table in outputs.items())
+        mesh, places = points.marked(case, mesh)
+        found = outputs_on(case, mesh, edges, places)
         whole.append(mesh)
         if (
             isinstance(mesh, TriangleMesh)
@@ -161,13 +155,15 @@ def join(case: Case, comm: Comm) -> Setup:
             and not case.random
         ):
             mesh = border(mesh)
-        return mesh, labels[: len(conditions)], found, is_automatic
+        return mesh, labels[: len(conditions)], places, found, is_automatic
 
-    mesh, labels, found, is_automatic = on_root(comm, for_the_others)
+    mesh, labels, places, found, is_automatic = on_root(comm, for_the_others)
     mesh = whole.pop() if whole else mesh
     with collectively(comm):
-        data, build = Fields(case.parameters, mesh), partial(_problem, case, _boundaries(case, labels))
+        data = Fields(case.parameters, mesh, case.mesh.axisymmetric)
+        build = partial(_problem, case, _boundaries(case, labels), places)
         problem, exact = build(data)
+        found = completed(case, mesh, problem, found)
         spread = case.random.spread if case.random else None
         variance = data.material(*spread, NOT_NEGATIVE) if spread else None
         setup = Setup(
@@ -185,8 +181,6 @@ def join(case: Case, comm: Comm) -> Setup:
             data,
             unfitted=unfitted.pop() if unfitted else None,
         )
-        if isinstance(problem, Diffusion) and isinstance(mesh, TriangleMesh) and comm.rank == 0:
-            check_outputs(mesh, problem, found)
     if case.mesh.is_meshed and case.adapt.refines and mesh.dim == 2:
         warn(
             "only a mesh is given, so its polygon (or its second-order edges) is taken as the geometry; "
@@ -210,32 +204,22 @@ def _boundaries(case: Case, labels: list[Labels]) -> list[problems.BoundaryEntry
 
 
 def _problem(
-    case: Case, boundaries: list[problems.BoundaryEntry], data: Fields
+    case: Case, boundaries: list[problems.BoundaryEntry], places: points.Places, data: Fields
 ) -> tuple[Problem, Exact | None]:
     options = {key.lstrip("-"): value for key, value in (case.solver.petsc or {}).items()}
-    solver = SolverOptions(case.solver.method, options)
+    if case.mesh.axisymmetric:
+        boundaries = axis.with_axis(case, data.mesh, boundaries)
+    problem: Problem
     if case.diffusion:
-        diffusion, exact = problems.diffusion(case.diffusion, boundaries, data)
-        return replace(diffusion, solver=solver), exact
-    assert case.elasticity
-    elasticity, exact = problems.elasticity(case.elasticity, boundaries, data)
-    return replace(elasticity, solver=solver), exact
-
-
-def _output(case: Case, mesh: Mesh, name: str, table: OutputTable, labels: Labels | None) -> Output:
-    if table.kind == "point" and table.at:
-        _require_inside(mesh, table.at, f"outputs.{name}.at")
-    if table.kind == "integral" and table.region:
-        labels = frozenset().union(
-            *(region_labels(mesh, part, f"outputs.{name}.region") for part in table.region)
-        )
-    component = table.component if case.elasticity and table.kind != "energy" else None
-    return Output(name, table.kind, table.at if table.kind == "point" else None, labels, component)
-
-
-def _require_inside(mesh: Mesh, point: tuple[float, ...], key: str) -> None:
-    if locate(mesh, np.array([point]))[0][0] < 0:
-        raise InputError(f"{key}: the point {list(point)} is outside the domain")
+        problem, exact = problems.diffusion(case.diffusion, boundaries, data)
+    else:
+        assert case.elasticity
+        # With no geometry behind it, a polygon that turns gently stands for a curve.
+        turn = GENTLE_TURN if case.mesh.is_meshed else KINK
+        problem, exact = problems.elasticity(case.elasticity, boundaries, data, turn)
+    return replace(
+        points.with_points(case, problem, places, data), solver=SolverOptions(case.solver.method, options)
+    ), exact
 
 
 def _adaptivity(
@@ -251,7 +235,7 @@ def _adaptivity(
     if isinstance(settings, Motion):
         return settings
     for point in settings.singular_points:
-        _require_inside(mesh, point, "adapt.singular_points")
+        require_inside(mesh, point, "adapt.singular_points")
     if settings.max_degree and settings.max_degree < (problem.degree or 1):
         raise InputError(
             f"adapt.max_degree: is below the starting degree, {case.physics}.degree = {problem.degree}"

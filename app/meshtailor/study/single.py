@@ -14,7 +14,7 @@ from meshtailor.problem import Diffusion, Exact, Output
 from meshtailor.report.progress import say
 from meshtailor.solution import Outcome, Solution
 from meshtailor.stopwatch import net_clock
-from meshtailor.study import accuracy
+from meshtailor.study import accuracy, load_steps
 from meshtailor.study.setup import Setup
 
 
@@ -72,6 +72,13 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
     history = [dict(entry) for entry in outcome.history] or [{"step": 0, **size, **errors}]
     for entry, known in zip(history, watcher.errors, strict=False):
         entry.update(known)
+    steps = load_steps.history(setup, solution, comm)
+    refinement = {"refinement": history} if steps and isinstance(setup.adaptivity, Refinement) else {}
+    if getattr(setup.problem, "point_loads", ()) and setup.mesh.dim == 2:  # the energy is infinite
+        outcome = replace(outcome, estimated_error=None)
+        history[:] = [
+            {key: value for key, value in entry.items() if key != "estimated_error"} for entry in history
+        ]
     return outcome, {
         **size,
         "solves": outcome.solves,
@@ -80,6 +87,7 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
         "estimated_error": outcome.estimated_error,
         **errors,
         "outputs": outputs,
+        **({"output_places": places} if (places := solution.places(setup.outputs)) else {}),
         "output_errors": {name: found[name].error if name in found else None for name in outputs},
         **(
             {"unbounded": infinite}
@@ -88,17 +96,20 @@ def solve_once(setup: Setup, comm: Comm, progress: bool) -> tuple[Outcome, dict[
         ),
         **({} if outcome.singular_points is None else {"singular_points": outcome.singular_points}),
         **outcome.details,
-        "history": history,
+        "history": steps or history,
+        **refinement,
         "seconds": {"solve": seconds, "estimate": estimating},
     }
 
 
 def _without_goals(setup: Setup, names: set[str]) -> Setup:
-    """No mesh would meet a tolerance on these. If they are all there is, the energy stands in."""
+    """No mesh would meet a tolerance on these. If they are all there is, a finite energy stands in."""
     settings = setup.adaptivity
     if not (isinstance(settings, Refinement) and settings.goals and names):
         return setup
     goals = tuple(goal for goal in settings.goals if goal.name not in names)
+    if not goals and setup.case.points:
+        return replace(setup, adaptivity=replace(settings, goals=(), tolerance=None, steps=0))
     return replace(setup, adaptivity=replace(settings, goals=goals or (Output("energy", "energy"),)))
 
 

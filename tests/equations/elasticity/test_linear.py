@@ -235,7 +235,7 @@ def test_outputs_in_uniform_tension(plane):
     strain = stress * (1 - nu * across) / (2 * mu * (1 + nu))
     assert value(solution, "energy") == pytest.approx(stress * strain)
     assert value(solution, "point", "x", (1, 0.3)) == pytest.approx(strain)
-    assert value(solution, "integral", "x", labels=frozenset({2})) == pytest.approx(3 * strain / 8)
+    assert value(solution, "integral", "x", regions=frozenset({2})) == pytest.approx(3 * strain / 8)
     assert value(solution, "integral", "von_mises") == pytest.approx(stress * np.sqrt(1 - across + across**2))
     assert value(solution, "point", "pressure", (0.5, 0)) == pytest.approx(stress - 2 * mu * strain)
     assert value(solution, "reaction", "x", labels=LEFT) == pytest.approx(-stress)

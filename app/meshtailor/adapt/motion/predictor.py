@@ -72,7 +72,7 @@ class Predictor:
         self._other_shares = np.abs(self._others.diagonal())[:, None] * ~self._is_p
         self._diagonal0 = self._diagonal(self._a0)
         self._factor = None
-        if batched and space.comm.size == 1 and not self._is_saddle:
+        if batched and space.comm.size == 1 and not (self._is_saddle or equation.has_ties):
             rows, kind = self._system.rows(self._system.operator), self._system.operator.kind
             self._factor = factorise(rows, space.comm, batched, kind, equation.solver)
 
@@ -85,7 +85,7 @@ class Predictor:
         rows, columns, weights = 1 / ratio, None, None
         if self._is_saddle:
             rows, columns = np.where(self._is_p, 1, rows), np.where(self._is_p, ratio, 1)
-            weights = (self._system.scale**2 * ~self._system.constraints.held)[:, None] * rows * columns
+            weights = (self._system.scale**2 * ~self._system.constraints.supported)[:, None] * rows * columns
         start = self._u0 if columns is None else self._u0 * columns
         push = self._summed(apply(start))
         residual, change, active = self._load - push, np.zeros_like(push), np.ones(len(materials), dtype=bool)

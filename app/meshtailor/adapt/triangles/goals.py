@@ -17,6 +17,7 @@ from meshtailor.adapt.triangles.forecast import decays_of, remainders_of
 from meshtailor.adapt.triangles.singular import Singularities
 from meshtailor.fem.hierarchical.estimate import JUMP_GROWTH, ROUNDINGS, Indicators, indicators
 from meshtailor.fem.hierarchical.solve import EnrichedSolve
+from meshtailor.fem.outputs import extreme_of
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import EPSILON
 from meshtailor.meshing.topology import edge_sides
@@ -43,6 +44,8 @@ class Goal:
     #: The size of the terms that it is the sum of.
     scale: float
     is_finite: bool
+    #: For an extreme, by how much each cell might pass it.
+    rivals: Floats | None = None
 
     def error(self, solved: EnrichedSolve, points: Singularities, value: float | None = None) -> OutputError:
         """That of the solution's own value, or of a `value` from another solve."""
@@ -58,6 +61,11 @@ class Goal:
             KNOWN_SAFETY * abs(self.enriched_value - value) + REMAINDER_SAFETY * beyond.sum() + pair.noise**2
         )
         shares = excess * products + beyond
+        if self.rivals is not None and self.rivals.any():
+            shares = (
+                shares * error / (shares.sum() or 1.0) + self.rivals * self.rivals.max() / self.rivals.sum()
+            )
+            error += self.rivals.max()
         if solved.unresolved is not None:
             error, shares = max(error, abs(value), self.scale), solved.unresolved**2
         cells = error * (shares + 1e-300) / (shares + 1e-300).sum()
@@ -105,10 +113,14 @@ def goals_of(solved: EnrichedSolve, outputs: Sequence[Output]) -> dict[str, Goal
             corner_densities=np.sqrt(np.abs(u.corner_densities * z.corner_densities)),
             noise=float(np.sqrt(noise)),
         )
-        units = np.sqrt(u.stiffness) / assembly.scales.norm_factor
+        units = np.sqrt(assembly.scales.stiffness) / assembly.scales.norm_factor
         sensitivity = float(np.sqrt(np.mean((weights * units) ** 2)))
         found = values[output.name], enriched_values[output.name]
-        goals[output.name] = Goal(*found, paired, sensitivity, scale, _is_finite(solved, output))
+        rivals = None
+        if output.is_extreme:
+            extreme = extreme_of(solved.enriched.space, solution.equation, output)
+            rivals = extreme.rivals(solved.enriched, solution.state, found[1])
+        goals[output.name] = Goal(*found, paired, sensitivity, scale, _is_finite(solved, output), rivals)
     return goals
 
 

@@ -17,6 +17,7 @@ from meshtailor.adapt.triangles.forecast import (
     steadied,
 )
 from meshtailor.adapt.triangles.goals import combined, goals_of
+from meshtailor.adapt.triangles.ill_posed import carried_forces
 from meshtailor.adapt.triangles.outputs import output_errors
 from meshtailor.adapt.triangles.singular import Singularities
 from meshtailor.equations.elements import element_of
@@ -113,7 +114,8 @@ class VariableDegreeSolver:
         if found.norm <= CONSTANT * found.noise:
             found = replace(found, norm=np.inf)
         steering = estimates = _relative_errors(found, decays, hp_mesh, points, solved.unresolved)
-        noise, obstacle = found.noise / found.norm, jump_limit(solved, settings.tolerance)
+        noise = found.noise / found.norm
+        obstacle = jump_limit(solved, settings.tolerance) or support_limit(solved, settings.tolerance)
         if settings.steer_by is not None:
             steering = solved.solution.cell_errors(settings.steer_by)
         elif self.equation.energy_norm is not None and estimates.any():
@@ -239,6 +241,17 @@ def jump_limit(solved: EnrichedSolve, tolerance: float | None) -> str | None:
     return (
         f"the boundary values jump by {size:.3g} at {place}, so the solution has infinite energy; make them "
         "meet, or put the tolerance on the outputs with adapt.goal = 'outputs'"
+    )
+
+
+def support_limit(solved: EnrichedSolve, tolerance: float | None) -> str | None:
+    """Names a point support that carries a force, under which no tolerance in the norm can be met."""
+    supports = solved.solution.equation.point_supports
+    if tolerance is None or not (forces := carried_forces(solved)).any():
+        return None
+    return (
+        f"{supports[np.abs(forces).argmax()].name} carries a force, so the solution has infinite energy; "
+        'put the tolerance on the outputs with goal = "outputs"'
     )
 
 

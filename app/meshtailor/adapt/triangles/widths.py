@@ -45,7 +45,8 @@ def layer_widths(mesh: TriangleMesh, equation: Equation) -> LayerWidths:
     form = Evaluator(equation, Positions(x, mesh.regions[sides.cells, None]))(tangent)
     table = np.zeros((3, 3, *x.shape[1:]))
     for (_, test, trial), values in form.items():
-        if test.component == trial.component == 0:
+        # The last component of u, since the first one's hoop strain would look like a reaction.
+        if test.component == trial.component == equation.unknowns[0].size - 1:
             table[test.derivative, trial.derivative] = values
     normals = 1j * sectors.tangents @ np.array([1 - ALONG, ALONG])
     normals /= np.abs(normals)

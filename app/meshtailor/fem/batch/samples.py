@@ -12,9 +12,9 @@ from meshtailor.fem.basis import mode_values
 from meshtailor.fem.batch.material import MixedMaterial, SampledMaterial
 from meshtailor.fem.batch.probes import NodalValues, Probes
 from meshtailor.fem.equation import Equation
-from meshtailor.fem.functionals import functional_of
 from meshtailor.fem.lagrange.geometry import Isoparametric
 from meshtailor.fem.lagrange.solve import LagrangeSolver
+from meshtailor.fem.outputs import functional_of
 from meshtailor.fields import Bools, Floats
 from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import TriangleMesh
@@ -65,10 +65,16 @@ class TriangleSamples:
                 "balances depends on the conductivity, so this problem cannot be sampled"
             )
         self._functionals = [functional_of(self._space, equation, output) for output in outputs]
-        #: In a moved batch, the outputs of u at points are tracked. Others at points are read one by one.
+        #: In a moved batch, the outputs of u at points are tracked. Some others are read one by one.
         at_points = [i for i, output in enumerate(outputs) if output.kind == "point" and mover]
-        self._tracked = [i for i in at_points if outputs[i].component in (None, "x", "y")]
-        self._single = [i for i in at_points if i not in self._tracked]
+        self._tracked = [
+            i for i in at_points if outputs[i].component in (None, "x", "y") and not outputs[i].regions
+        ]
+        self._single = [
+            i
+            for i, functional in enumerate(self._functionals)
+            if mover and not functional.takes_moved_batches and i not in self._tracked
+        ]
         self._batched: BatchedSystem | None = None
         self.batch_size = (
             int(np.clip(_PLAIN_CELLS // len(mesh.cells), 1, _LARGEST_PLAIN_BATCH)) if mover else 1

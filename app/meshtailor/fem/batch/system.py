@@ -36,9 +36,13 @@ class _Prepared(NamedTuple):
 
 
 def suits_lanes(equation: Equation) -> bool:
-    """Whether it is linear, and a sample changes nothing but the form in the cells."""
+    """Whether it is linear and has no ties, and a sample changes nothing but the form in the cells."""
     elsewhere = [equation.load, *(part for term in equation.edges for part in (term.form, term.load))]
-    return equation.is_linear and not any(equation.is_sampled(equation.lower(each)) for each in elsewhere)
+    return (
+        equation.is_linear
+        and not equation.has_ties
+        and not any(equation.is_sampled(equation.lower(each)) for each in elsewhere)
+    )
 
 
 class BatchedSystem:
@@ -181,7 +185,7 @@ class BatchedSystem:
             self._forms.add(
                 matrix, Evaluator(equation, points)(self._unsampled), points.rule, points.jacobian_lanes
             )
-        load = self._load(points, batch)
+        load = self._load(points, batch) + constraints.load
         if not is_moved:
             load = load + constraints.part_loads(equation)
         given = np.atleast_2d(constraints.values)

@@ -10,6 +10,7 @@ from meshtailor.fem.hierarchical.cells import CellBatch, Scales
 from meshtailor.fem.hierarchical.edges import EdgeAssembler
 from meshtailor.fem.hierarchical.space import HierarchicalSpace
 from meshtailor.fem.projection import Simplices
+from meshtailor.fem.ties import tied
 from meshtailor.fields import Floats
 from meshtailor.meshing.topology import Sides
 from meshtailor.parallel import collectively, summed
@@ -41,9 +42,12 @@ class Assembly:
         self.scales = Scales(*scales)
 
         self.edges = edges = EdgeAssembler(space, equation, self.scales, accuracy)
-        self.constraints = constrain(space, equation, edges.fit, null_space)
-        edges.settle_jumps(self.constraints.values)
-        self.load = space.summed(self.load) + edges.load()
+        given = constrain(space, equation, edges.fit, null_space)
+        edges.settle_jumps(given.values)
+        #: Those of the space itself and of the enriched one, which differ only on rollers.
+        self.constraints = tied(space, equation, given)
+        self.enriched_constraints = tied(space.enriched, equation, given)
+        self.load = space.summed(self.load) + edges.load() + self.constraints.load
         kinds = [OperatorKind.ISOTROPIC_SPD, *(batch.kind for batch in self.batches)]
         #: The matrices of the forms on edges, which count in the norm.
         self.edge_blocks: list[tuple[Sides, Block]] = []

@@ -31,7 +31,7 @@ type Signature = tuple[tuple[int, int | None, int, int], ...]
 class Scales(NamedTuple):
     """Typical values in each cell, which turn the size of left-out data into an error."""
 
-    #: The coefficients of the second derivative and of the value.
+    #: The coefficients of the second derivative and of the value, with the measure in them.
     stiffness: Floats
     mass: Floats
     #: The error's norm over the L² norm of its gradient.
@@ -49,6 +49,7 @@ class CellBatch:
         self.space, self.equation, self.cells, self.curved = space, equation, cells, curved
         self.degree = int(space.degrees[cells[0]])
         self.enriched, self.layout = self.degree + ENRICHMENT, space.basis(self.degree)
+        self.measures = space.cell_measures(cells)
         self.areas, self._regions = space.mesh.areas[cells], space.mesh.regions[cells, None]
         # A nonlinear form comes later, from `linearise`.
         tangents = [
@@ -114,7 +115,7 @@ class CellBatch:
         The first is the data oscillation, from the part of the load that the enriched space cannot feel.
         The second is that of quadrature, which aims at `accuracy`, and the third its `truncation`.
         """
-        scales, count, (source, flux) = self.scales, len(self.cells), self.equation.load_parts
+        scales, count, (source, flux, dilation) = self.scales, len(self.cells), self.equation.load_parts
         moments = np.zeros((len(self.space.degree_offsets), count, mode_count(self.enriched)))
         oscillation, quadrature_error, truncation = errors = np.zeros((3, count))
         if source.entries:
@@ -139,6 +140,11 @@ class CellBatch:
                 pulled @ derivatives(self.enriched)[..., : modes.shape[-1]].swapaxes(1, 2)
             ).sum(axis=1)
             oscillation += found.beyond(self.enriched - 1) * weight
+            quadrature_error += found.quadrature_error * weight
+        if dilation.entries:  # which is a strain, where the flux is a stress
+            weight = np.sqrt(self.areas) * scales.norm_factor / self.measures
+            found = self._project(dilation, simplices, VALUE, accuracy / weight)
+            moments[: len(found.modes), :, : found.modes.shape[-1]] += found.modes * self.areas[:, None]
             quadrature_error += found.quadrature_error * weight
         return np.tensordot(moments, self.layout.spread, ((0, 2), (1, 2))), errors
 
@@ -190,9 +196,16 @@ class CellBatch:
         """The error in each cell from the part of the coefficients that its quadrature cannot resolve."""
         scales, errors = self.scales, np.zeros(len(self.cells))
         for field, gradients in self.equation.rough_materials:
-            rest = project(
-                self._sampler(field), simplices[self.cells], self.enriched, 0, np.full(len(errors), np.inf)
-            ).rest
+            rest = (
+                project(
+                    self._sampler(field),
+                    simplices[self.cells],
+                    self.enriched,
+                    0,
+                    np.full(len(errors), np.inf),
+                ).rest
+                * self.measures
+            )
             wavelength = np.sqrt(self.areas) / (WAVENUMBER * self.enriched)
             if gradients:
                 errors += rest / scales.stiffness * wavelength ** (2 - gradients) * norms

@@ -47,7 +47,7 @@ class Indicators:
     corner_densities: Floats
     #: (cells, 3): the squared norm of those degrees' derivative along each side of the reference cell.
     variations: Floats
-    #: The typical stiffness of each cell.
+    #: The typical stiffness of each cell's material.
     stiffness: Floats
     #: The norm of the enriched solution, and what it would be if each cell's value were its only slope.
     norms: Floats
@@ -133,7 +133,7 @@ def indicators(
         spectra=table[10:].T,
         variations=table[7:10].T,
         corner_densities=table[4:7].T,
-        stiffness=scales.stiffness,
+        stiffness=scales.stiffness / space.cell_measures(space.global_cells),
         norms=np.sqrt(squares),
         sizes=sizes,
         norm=float(np.sqrt(squares.sum() + oscillation @ oscillation)),

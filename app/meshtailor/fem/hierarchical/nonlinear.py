@@ -42,9 +42,12 @@ class NonlinearAssembly(Assembly):
 
     def residual(self, state: Floats, load_factor: float) -> Floats:
         total, enriched = np.zeros(self.space.size), self.space.enriched
+        equation = self.equation.at_load(load_factor)
         with collectively(self.space.comm):
             for batch, points in zip(self.batches, self._points, strict=True):
-                forces = self._evaluator(points, state)(self.equation.linear(self.equation.form))
+                forces = Evaluator(equation, points, points.jets(state))(
+                    self.equation.linear(self.equation.form)
+                )
                 total += vector_of(
                     points, forces, determinant(points.jacobian) * modal_rule(batch.enriched).weights / 2
                 )
@@ -72,9 +75,11 @@ class NonlinearAssembly(Assembly):
 
     def _matrices(self, state: Floats, load_factor: float, enriched: bool) -> list[tuple[CellBatch, Floats]]:
         edges, found = list(edge_matrices(self.space.enriched, self._followers, state, load_factor)), []
+        equation = self.equation.at_load(load_factor)
         for batch, points in zip(self.batches, self._points, strict=True):
             batch.linearise(
-                self._evaluator(points, state)(self.equation.bilinear(self.equation.form)), points.jacobian
+                Evaluator(equation, points, points.jets(state))(self.equation.bilinear(self.equation.form)),
+                points.jacobian,
             )
             shapes = np.arange(len(batch.layout.components)) if enriched else batch.layout.own
             matrices = batch.matrices(shapes)
@@ -84,9 +89,6 @@ class NonlinearAssembly(Assembly):
             )
             found.append((batch, matrices))
         return found
-
-    def _evaluator(self, points: Points, state: Floats) -> Evaluator:
-        return Evaluator(self.equation, points, points.jets(state))
 
 
 def transferred(solution: TriangleSolution, space: HierarchicalSpace) -> Floats:

@@ -9,14 +9,14 @@ import numpy as np
 from meshtailor.fem.constraints import NullSpace
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.evaluation import OperatorKind
-from meshtailor.fem.functionals import functional_of
 from meshtailor.fem.hierarchical.assembly import Assembly
 from meshtailor.fem.hierarchical.cells import CellBatch
 from meshtailor.fem.hierarchical.estimate import Indicators, indicators, relaxed
 from meshtailor.fem.hierarchical.nonlinear import NonlinearAssembly, transferred
 from meshtailor.fem.hierarchical.space import HierarchicalSpace
 from meshtailor.fem.hierarchical.waves import unresolved_waves
-from meshtailor.fem.newton import Newton
+from meshtailor.fem.newton import Newton, equal_steps
+from meshtailor.fem.outputs import functional_of
 from meshtailor.fem.projection import Simplices
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fem.system import System
@@ -87,23 +87,8 @@ class HierarchicalSolver:
         A nonlinear equation starts from the solution `near`, at its load. If that fails it `follows_load`
         from none, or else takes one linear step. The enriched solution is always one linear step further.
         """
-        space, equation = self.space(mesh, degrees), self.equation
-        parts = equation.parts(mesh) if equation.parts and self._floats else ()
-        kind = Assembly if equation.is_linear else NonlinearAssembly
-        assembly, zero = kind(space, equation, accuracy, NullSpace(space, *parts)), np.zeros(space.size)
-        start = TriangleSolution(
-            space=space,
-            equation=equation,
-            constraints=assembly.constraints,
-            state=zero,
-            reactions=-assembly.load,
-            load=assembly.load,
-            held_load=partial(assembly.edges.load, on_held=True),
-            mesh=mesh,
-            degrees=degrees,
-            dofs=space.unknown_count,
-            details=equation.details,
-        )
+        assembly, start = self._assembled(mesh, degrees, accuracy)
+        space, equation = assembly.space, self.equation
         if isinstance(assembly, NonlinearAssembly):
             start = _equilibrium(assembly, start, near, follows_load)
         is_flat = bool((mesh.diameters**2 > 2 * FLAT * mesh.areas).any())
@@ -115,7 +100,7 @@ class HierarchicalSolver:
                 return EnrichedSolve(
                     assembly, solution, better, indicators(assembly, solution.state, better.state), 1
                 )
-            at = replace(solution, space=space.enriched)
+            at = replace(solution, space=space.enriched, constraints=assembly.enriched_constraints)
             # A stress norm has no derivative where it vanishes.
             loads = [
                 np.nan_to_num(functional_of(at.space, equation, out).derivative(at), posinf=0, neginf=0)
@@ -124,7 +109,7 @@ class HierarchicalSolver:
             plain = [own.solve_transposed(load) for load in loads]
             if not assembly.phases.any():
                 own.close()
-            enriched.factorise(assembly.enriched, assembly.constraints)
+            enriched.factorise(assembly.enriched, assembly.enriched_constraints)
             better, better_loads = _stepped(start, enriched, space.enriched)
             adjoints = [
                 (load, z, enriched.solve_transposed(load)) for load, z in zip(loads, plain, strict=True)
@@ -139,20 +124,59 @@ class HierarchicalSolver:
             equation.check_net_loads(mesh, net_loads, better_loads)
         return EnrichedSolve(assembly, solution, better, found, 2, adjoints, unresolved)
 
+    def follow_load(
+        self, mesh: TriangleMesh, degrees: Ints, accuracy: float, final: float
+    ) -> TriangleSolution:
+        """A nonlinear equation from no load to the `final` one, through all its `load_steps`."""
+        assembly, start = self._assembled(mesh, degrees, accuracy)
+        assert isinstance(assembly, NonlinearAssembly)
+        with System(self.equation.solver) as system:
+            return Newton(assembly, system).follow_load(_unloaded(start), equal_steps(self.equation, final))
+
+    def _assembled(
+        self, mesh: TriangleMesh, degrees: Ints, accuracy: float
+    ) -> tuple[Assembly, TriangleSolution]:
+        """The assembly, and the zero state under the whole load."""
+        space, equation = self.space(mesh, degrees), self.equation
+        parts = equation.parts(mesh) if equation.parts and self._floats else ()
+        kind = Assembly if equation.is_linear else NonlinearAssembly
+        assembly = kind(space, equation, accuracy, NullSpace(space, *parts))
+        return assembly, TriangleSolution(
+            space=space,
+            equation=equation,
+            constraints=assembly.constraints,
+            state=np.zeros(space.size),
+            reactions=-assembly.load,
+            load=assembly.load,
+            held_load=partial(assembly.edges.load, on_held=True),
+            mesh=mesh,
+            degrees=degrees,
+            dofs=int((space.own & ~assembly.constraints.held).sum()),
+            details=equation.details,
+        )
+
+
+def _unloaded(start: TriangleSolution) -> TriangleSolution:
+    return replace(start, load_factor=0.0, reactions=start.state, details={})
+
 
 def _stepped(
     start: TriangleSolution, system: System, space: HierarchicalSpace
 ) -> tuple[TriangleSolution, Floats]:
     """The state that one linear solve brings into equilibrium, and the net loads on the floating parts."""
-    held = start.constraints.held & system.operator.kept
-    response = system.solve(
-        -start.reactions, np.where(held, start.load_factor * start.constraints.values - start.state, 0)
-    )
+    given = system.constraints.misfit(start.state, start.load_factor) * system.operator.kept
+    response = system.solve(-start.reactions, given)
     details = (
         {**start.details, "linear_iterations": system.iterations} if system.iterations else start.details
     )
     solution = replace(
-        start, space=space, state=start.state + response.state, reactions=response.reactions, details=details
+        start,
+        space=space,
+        constraints=system.constraints,
+        state=start.state + response.state,
+        reactions=response.reactions,
+        details=details,
+        previous=None,
     )
     return solution, response.net_loads
 
@@ -175,8 +199,6 @@ def _equilibrium(
                 solution = replace(solution, details=near.details)
             elif solution and not newton.is_stable(solution):
                 solution = None
-        solution = solution or newton.follow_load(
-            replace(unloaded, load_factor=0.0, reactions=unloaded.state, details={}), final
-        )
+        solution = solution or newton.follow_load(_unloaded(unloaded), [final])
     assembly.linearise(solution.state, solution.load_factor)
     return replace(solution, details={**unloaded.details, **solution.details})

@@ -11,11 +11,11 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from meshtailor.fem.basis import mode_count
+from meshtailor.fem.basis import mode_count, mode_values
 from meshtailor.fem.constraints import held_labels
 from meshtailor.fem.equation import Equation
-from meshtailor.fem.hierarchical.shapes import INTERIOR, shapes
-from meshtailor.fem.space import CellBasis, Space
+from meshtailor.fem.hierarchical.shapes import INTERIOR, shapes, traces
+from meshtailor.fem.space import CellBasis, Space, Traces
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.distribute import Distributed, distribute, partition
 from meshtailor.meshing.mapping import bounds, cell_map, curved_cells
@@ -85,6 +85,7 @@ class HierarchicalSpace(Space):
     def __init__(self, mesh: TriangleMesh, degrees: Ints, equation: Equation, comm: Comm) -> None:
         self.mesh, self.degrees, self.comm, self.unknowns = mesh, degrees, comm, equation.unknowns
         self.nodes, self.global_cells, self._equation = mesh.points.T, np.arange(len(degrees)), equation
+        self.measure = equation.measure
         self.degree_offsets = tuple(self.is_multiplier.astype(int).tolist())
         links, cuts = topology(mesh), equation.cuts(mesh) if equation.cuts else None
         across = np.where(links.edge_cells < 0, links.edge_cells[:, :1], links.edge_cells)
@@ -165,7 +166,7 @@ class HierarchicalSpace(Space):
 
     @cached_property
     def unknown_count(self) -> int:
-        """The dofs of the space itself that no condition holds."""
+        """The dofs of the space itself that no value on an edge holds."""
         free = np.concatenate(self._own_skeleton)
         for component in range(self.unknowns[0].size):
             sides = edge_sides(self.mesh, held_labels(self._equation, component))
@@ -196,6 +197,16 @@ class HierarchicalSpace(Space):
         numbers[:, :2] = sides.ends + self.first[component, 0, 0] - self.mesh.cells[0, 0]
         flipped = (sides.ends[:, :1] > sides.ends[:, 1:]) & (k > 2) & (k % 2 == 1)
         return _signed(numbers, flipped, k <= self.side_degrees[sides.cells, sides.sides, None] + ENRICHMENT)
+
+    def traces(self, sides: Sides, s: Floats) -> Traces:
+        degrees = self.side_degrees[sides.cells, sides.sides] + self._added
+        degree = int(degrees.max(initial=1))
+        numbers, signs = zip(
+            *(self.edge_dofs(sides, i, degree) for i in range(self.unknowns[0].size)), strict=True
+        )
+        present = signs[0] * (np.arange(degree + 1) <= degrees[:, None])
+        values = (traces(degree) @ mode_values(degree, s[:, None])).T * present[:, None]
+        return Traces(np.array(numbers), values, (np.arange(degree + 1) < 2).astype(float))
 
     def map(self, reference: Floats, cells: Ints) -> tuple[Floats, Floats]:
         x, jacobian = cell_map(self.mesh, reference, cells)

@@ -155,10 +155,11 @@ class LagrangeLinearisation:
 
     def residual(self, state: Floats, load_factor: float) -> Floats:
         load = self.load + edge_vector(self.space, self.equation, "load", state)
-        return assemble_forces(self.space, self.equation, state) - load_factor * load
+        return assemble_forces(self.space, self.equation.at_load(load_factor), state) - load_factor * load
 
     def tangent(self, state: Floats, load_factor: float, stability: bool = False) -> Operator:
-        space, equation = self.space, (self.equation.twin or self.equation) if stability else self.equation
+        space, equation = self.space, self.equation.at_load(load_factor)
+        equation = (equation.twin or equation) if stability else equation
         operator = assemble_operator(space, equation, state, load_factor)
         for block in operator.blocks if stability else ():
             for_stability(block.matrices, space.is_multiplier[space.basis(space.degree).components], equation)

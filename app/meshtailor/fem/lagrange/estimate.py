@@ -53,6 +53,8 @@ def _squares(solution: TriangleSolution, richer: TriangleSolution, points: Point
     densities = (
         errors.scalar(equation.lower(equation.inner_product)),
         Evaluator(equation, points, u, u).scalar(equation.lower(equation.inner_product)),
-        errors.scalar(equation.lower(equation.energy_norm)) / errors.scalar(equation.typical_stiffness),
+        errors.scalar(equation.lower(equation.energy_norm))
+        / errors.scalar(equation.typical_stiffness)
+        * points.read(equation.measure),
     )
     return [(density * points.weights).sum(axis=1) for density in densities]

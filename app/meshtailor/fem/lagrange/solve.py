@@ -1,5 +1,6 @@
 """Solving an equation at one degree. Only rank 0 needs the whole mesh."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Self
@@ -17,9 +18,10 @@ from meshtailor.fem.lagrange.assembly import (
     condensed,
 )
 from meshtailor.fem.lagrange.space import LagrangeSpace
-from meshtailor.fem.newton import Newton
+from meshtailor.fem.newton import Newton, equal_steps
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fem.system import Response, System
+from meshtailor.fem.ties import tied
 from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
@@ -74,17 +76,21 @@ class LagrangeSolver:
     def solve(self, equation: Equation | None = None) -> TriangleSolution:
         """Solve the equation, or one that differs from it in its material."""
         equation = equation or self.equation
-        solution = self._solve(equation, 1.0)
+        solution = self._solve(equation, equal_steps(equation))
         if not (equation.twin and equation.twin_multiplier and solution.load_factor):
             return solution
-        twin = self._solve(equation.twin, solution.load_factor)
+        twin = self._solve(equation.twin, [step.load_factor for step in solution.path])
         if twin.limit:
             warn("no clean pressure was found for this element: its pressure and stresses oscillate")
             return solution
-        return replace(
-            solution,
-            state=np.where(self.space.is_multiplier[self.space.components], twin.state, solution.state),
-        )
+        states, cleaned = {step.load_factor: step.state for step in twin.path}, None
+        for step in solution.path:
+            state = np.where(
+                self.space.is_multiplier[self.space.components], states[step.load_factor], step.state
+            )
+            cleaned = replace(step, state=state, previous=cleaned)
+        assert cleaned
+        return cleaned
 
     def close(self) -> None:
         self.system.close()
@@ -97,15 +103,17 @@ class LagrangeSolver:
 
     def _place(self, mesh: TriangleMesh, space: LagrangeSpace) -> None:
         self.mesh, self.space = mesh, space
-        self.constraints = constrain(space, self.equation, space.interpolate, space.null_space())
+        self.constraints = tied(
+            space, self.equation, constrain(space, self.equation, space.interpolate, space.null_space())
+        )
         self._part_loads = self.constraints.part_loads(self.equation)
         self._load: np.ndarray | None = None
         self._keeps_factor = self._is_factorised = False
 
-    def _solve(self, equation: Equation, load_factor: float) -> TriangleSolution:
+    def _solve(self, equation: Equation, stops: Sequence[float]) -> TriangleSolution:
         space, constraints = self.space, self.constraints
         if self._load is None or equation.is_sampled(equation.lower(equation.load)):
-            self._load = assemble_load(space, equation) + self._part_loads
+            self._load = assemble_load(space, equation) + self._part_loads + constraints.load
         zero = np.zeros(space.size)
         unloaded = TriangleSolution(
             space=space,
@@ -121,7 +129,7 @@ class LagrangeSolver:
         )
         if not equation.is_linear:
             newton = Newton(LagrangeLinearisation(space, equation, self._load), self.system)
-            return self._described(newton.follow_load(unloaded, load_factor))
+            return self._described(newton.follow_load(unloaded, stops))
         load = self._load + edge_vector(space, equation, "load")
         response = (
             self.system.solve(load, constraints.values)

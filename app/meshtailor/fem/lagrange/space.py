@@ -14,7 +14,7 @@ from meshtailor.fem.constraints import NullSpace
 from meshtailor.fem.equation import Equation, Unknown
 from meshtailor.fem.lagrange.geometry import Isoparametric
 from meshtailor.fem.points import SidePoints
-from meshtailor.fem.space import CellBasis, Space
+from meshtailor.fem.space import CellBasis, Space, Traces
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.distribute import Distributed, distribute, submesh
 from meshtailor.meshing.mapping import barycentric, bounds
@@ -41,6 +41,7 @@ class LagrangeSpace(Space):
 
     def __init__(self, mesh: TriangleMesh, equation: Equation, comm: Comm) -> None:
         self.comm, self.unknowns, self.degree = comm, equation.unknowns, equation.degree
+        self.measure = equation.measure
         whole: dict[str, Any] = {}
 
         def survey() -> tuple[Any, bool, Floats]:
@@ -149,13 +150,23 @@ class LagrangeSpace(Space):
             self._in_dolfinx[0] = self.nodes
         return self.shared_mesh, self.order
 
-    def interpolate(self, sides: Sides, condition: Dirichlet) -> tuple[Ints, Floats]:
-        """A `Fit`: the value at the nodes of the sides."""
-        degree, s = self.degree, lagrange_element(self.degree, 1).points[:, 0]
-        between = 3 + (degree - 1) * sides.sides[:, None] + np.arange(degree - 1)
+    def traces(self, sides: Sides, s: Floats) -> Traces:
+        values = lagrange_element(self.degree, 1).tabulate(0, s[:, None])[0, ..., 0]
+        numbers = np.array([self._side_dofs(sides, i) for i in range(self.unknowns[0].size)])
+        return Traces(numbers, np.broadcast_to(values, (len(sides), *values.shape)), np.ones(self.degree + 1))
+
+    def _side_dofs(self, sides: Sides, component: int) -> Ints:
+        between = 3 + (self.degree - 1) * sides.sides[:, None] + np.arange(self.degree - 1)
         ends = (self.mesh.cells[sides.cells, None] == sides.ends[..., None]).argmax(axis=2)
         nodes = np.hstack([ends, np.where(ends[:, :1] < ends[:, 1:], between, between[:, ::-1])])
-        numbers = self._dofs[sides.cells[:, None], self.unknowns[0].size * nodes + condition.component]
+        return self._dofs[sides.cells[:, None], self.unknowns[0].size * nodes + component]
+
+    def interpolate(self, sides: Sides, condition: Dirichlet) -> tuple[Ints, Floats]:
+        """A `Fit`: the value at the nodes of the sides."""
+        numbers, s = (
+            self._side_dofs(sides, condition.component),
+            lagrange_element(self.degree, 1).points[:, 0],
+        )
         if condition.value.piecewise_constant:
             values = condition.value(
                 self.mesh.points.T[:, sides.ends[:, :1]], self.mesh.regions[sides.cells, None]

@@ -1,21 +1,21 @@
 """A mesh that follows the switches of the data, and has cells that see their narrow peaks."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from meshtailor.errors import SolveError
-from meshtailor.fields import Floats, Ints
+from meshtailor.fields import Floats
 from meshtailor.meshing.features.cut import cut_along
 from meshtailor.meshing.features.search import spacings
 from meshtailor.meshing.features.survey import DataSurvey, Miss, is_line
 from meshtailor.meshing.mapping import cells_holding, locate, side_lengths
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.meshing.pinning import with_vertices_at
+from meshtailor.meshing.pinning import with_exact_vertices
 from meshtailor.meshing.refine import bisect
 from meshtailor.meshing.select import with_corners_at
-from meshtailor.meshing.topology import by_value
+from meshtailor.meshing.topology import by_value, marked_vertices
 
 #: The cells at a peak are at most this many times its width, so that their quadrature meets it.
 PEAK_CELL = 4.0
@@ -65,8 +65,8 @@ def _fitted(survey: DataSurvey, points: Floats, sizes: Floats) -> FittedMesh:
     for _ in range(_ATTEMPTS):
         coarse = _refined(survey.mesh, points, sizes, most_cells)
         mesh, origins = with_corners_at(coarse, on_edges)
-        mesh, pinned = _with_corners(mesh, survey.corners)
-        is_whole = True
+        mesh, pinned = with_exact_vertices(mesh, survey.corners)
+        pinned, is_whole = np.append(pinned, marked_vertices(mesh)), True
         for index, _ in by_value(survey.marks.levels):
             try:
                 mesh = cut_along(mesh, survey.levels[index], pinned, most_cells)
@@ -94,11 +94,3 @@ def _refined(mesh: TriangleMesh, points: Floats, sizes: Floats, most_cells: int)
         mesh, waiting = bisect(mesh, rounds)[0], np.unique(point[excess > 1])
         points, sizes = points[waiting], sizes[waiting]
     return mesh
-
-
-def _with_corners(mesh: TriangleMesh, corners: Floats) -> tuple[TriangleMesh, Ints]:
-    mesh, vertices = with_vertices_at(mesh, corners)
-    pinned, points = np.array(vertices, dtype=int), mesh.points.copy()
-    free = ~np.isin(pinned, mesh.edges)
-    points[pinned[free]] = corners[free]  # exactly, where a vertex was near enough already
-    return replace(mesh, points=points), pinned
