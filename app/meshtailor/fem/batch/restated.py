@@ -2,7 +2,7 @@
 
 from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.fem.equation import Equation
-from meshtailor.fem.functionals import functional_of
+from meshtailor.fem.outputs import functional_of
 from meshtailor.parallel import on_root
 
 
