@@ -86,7 +86,7 @@ class Levels:
         counts[0] = max(FIRST_COUNT, counts[0])
         counts = np.maximum(np.minimum(counts, max(target.most_samples // len(counts), 2)), least)
         while True:
-            now = self._estimate(counts, with_tails=True)
+            now = self._estimate(counts, jump=target.jump)
             shares = error_ratio(now.shares, target.budget(now, bias) ** 2)
             shares = np.nan_to_num(shares[:, judged], nan=GROWTH, posinf=1e100)
             wanted, reached = self._grown(counts, shares, target.most_samples)
@@ -95,7 +95,7 @@ class Levels:
                 wanted = self._grown(counts, shares, effort)[0]
             if (wanted == counts).all():
                 return self.result(
-                    counts, None if reached else too_many(target.most_samples), with_tails=True
+                    counts, None if reached else too_many(target.most_samples), jump=target.jump
                 )
             counts = np.minimum(wanted, GROWTH * counts)
 
@@ -123,17 +123,17 @@ class Levels:
         pairs = [(outputs[0], None), *zip(outputs[1::2], outputs[2::2], strict=True)]
         return [LevelOutputs(fine, coarse, self.points[0].replicates) for fine, coarse in pairs]
 
-    def _estimate(self, counts: Ints, with_tails: bool = False) -> Estimate:
+    def _estimate(self, counts: Ints, jump: float | None = None) -> Estimate:
         return self.store.reduced(
-            self._requests(counts), lambda outputs: estimate(self._by_level(outputs), self.limits, with_tails)
+            self._requests(counts), lambda outputs: estimate(self._by_level(outputs), self.limits, jump)
         )
 
-    def result(self, counts: Counts, limit: str | None = None, with_tails: bool = False) -> SamplerResult:
+    def result(self, counts: Counts, limit: str | None = None, jump: float | None = None) -> SamplerResult:
         """The result of so many samples on each level."""
 
         def reduce(outputs: list[Floats]) -> tuple[Estimate, Distribution]:
             levels = self._by_level(outputs)
-            return estimate(levels, self.limits, with_tails), Distribution.of(levels)
+            return estimate(levels, self.limits, jump), Distribution.of(levels)
 
         return SamplerResult(self._terms(counts), *self.store.reduced(self._requests(counts), reduce), limit)
 
@@ -148,6 +148,8 @@ class Budget:
 
     errors: Floats
     passages: Sequence[Passage] = ()
+    #: The fewest samples of a difference.
+    fewest: float = 0.0
 
     def needs(self, values: Floats, is_difference: bool) -> float:
         """The independent samples that a level with these values (n, columns) would take if it were alone."""
@@ -160,7 +162,7 @@ class Budget:
                 np.mean([passage.effect(d) for d in changes]) if is_difference else chance * (1 - chance)
             )
             found.append(max(variance / error**2, 1 / error) if error else np.inf)
-        return max(found)
+        return max(*found, self.fewest * is_difference)
 
 
 def expected_work(models: Sequence[Model], outputs: Sequence[Floats], budget: Budget, rate: float) -> float:

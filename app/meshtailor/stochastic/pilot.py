@@ -29,6 +29,8 @@ from meshtailor.stochastic.target import FALLBACK_SAMPLES, ROUNDING, ErrorTarget
 
 #: A batch of SIMD lanes, and the count that brings the noise in a bias down to a quarter of that.
 FEWEST_POINTS, MOST_POINTS = 8, 128
+#: Where a few samples carry most of the bias, the pilot takes so many times more.
+JUMPING_POINTS = 4
 #: Shares of the allowed error that truncation may take, and discretisation. With the first they leave 76 %
 #: of it to sampling, or 47 % where the alternative is to refine the user's mesh.
 TRUNCATION_SHARE, BIAS_SHARE, GIVEN_MESH_SHARE = 0.2, 0.45, 0.68
@@ -154,7 +156,8 @@ class Pilot:
         self._is_unbounded = np.isin(self._sources, unbounded)
         self.hierarchy, self.target, self.points, self.store = hierarchy, target, points, store
         self.rate, self.levels = rate, levels
-        self.count, self.modes = FEWEST_POINTS, inherited[-1].modes if inherited else hierarchy.first_modes
+        self.count = FEWEST_POINTS * (JUMPING_POINTS if target.jump else 1)
+        self.modes = inherited[-1].modes if inherited else hierarchy.first_modes
         #: The finest stage's outputs, and the statistics that the last choice was made for.
         self._finest = np.empty((0, self._outputs))
         self._known: Estimate
@@ -163,7 +166,7 @@ class Pilot:
         #: Why the target cannot be met, once that is known.
         self._unreachable: str | None = None
         # With levels a finer stage costs few samples, so it is less worth proving that a coarse one will do.
-        self._most_points = MOST_POINTS if levels[-1] == 1 else 2 * FEWEST_POINTS
+        self._most_points = MOST_POINTS if levels[-1] == 1 else 2 * self.count
 
     def plan(self, known: Estimate | None = None) -> SamplingPlan:
         """Choose. `known` statistics replace the pilot's own, and a later call goes on from an earlier."""
@@ -413,7 +416,9 @@ class Pilot:
         errors = np.where(np.isinf(allowed), np.inf, known.effect(allowed))
         for (model, values), left in tops:
             effect = known.effect(left + truncation)
-            budget = Budget(np.sqrt(np.maximum(errors**2 - effect**2, effect**2 / 4)), known.passages)
+            spare = np.sqrt(np.maximum(errors**2 - effect**2, effect**2 / 4))
+            fewest = error_ratio(self.target.jump * known.deviation, spare).max()
+            budget = Budget(spare, known.passages, fewest)
             lower = [(other, its[solved]) for other, its in below]
             work, models = cheapest_levels((model, values[solved]), lower, budget, self.rate, self.levels)
             options.append((work, models, left))

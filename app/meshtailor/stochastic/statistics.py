@@ -93,19 +93,21 @@ class SamplerResult:
 
 
 def estimate(
-    levels: Sequence[LevelOutputs], limits: Sequence[Limit] = (), with_tails: bool = False
+    levels: Sequence[LevelOutputs], limits: Sequence[Limit] = (), jump: float | None = None
 ) -> Estimate:
     """The finest model's mean and variance, each as a telescoping sum over independent levels.
 
-    `with_tails` lets no standard error be below what a heavy tail is expected to give it.
+    A run that stops by its error gives the `jump` of its target. Each level's error then allows for samples
+    that have not come yet: those of a heavy tail, and one in which the level below is off by that jump.
     """
     outputs, finest = levels[0].fine.shape[1], finest_values(levels) if limits else np.empty(0)
     counted = [level.mapped(lambda values: with_indicators(values, limits)) for level in levels]
     shares = np.array([level.squared_error() for level in counted])
-    if with_tails:
-        shares[:, :outputs] = np.maximum(shares[:, :outputs], _tail_shares(levels))
-    # A count is uncertain by at least one sample, also where none passes or no two levels differ.
     counts = np.array([[len(level.solved())] for level in levels])
+    if jump is not None:
+        shares[:, :outputs] = np.maximum(shares[:, :outputs], _tail_shares(levels))
+        shares[1:, :outputs] += levels[0].change(sample_variance) * (jump / counts[1:]) ** 2
+    # A count is uncertain by at least one sample, also where none passes or no two levels differ.
     shares[:, outputs:] = np.maximum(shares[:, outputs:], 1 / counts**2)
     each = np.maximum(np.minimum(counts, levels[0].replicates or counts) - 1, 1)
     total = shares.sum(axis=0)

@@ -33,6 +33,8 @@ class ErrorTarget:
     absolute: float = 0.0
     #: A limit that the user gave is used up, while the default one only tells what is out of reach.
     max_samples: int | None = None
+    #: The standard deviations by which two levels may differ in a rare sample, however alike the others are.
+    jump: float = 0.0
 
     @property
     def most_samples(self) -> int:

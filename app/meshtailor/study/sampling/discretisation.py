@@ -20,10 +20,12 @@ class Discretisation:
     problem: Problem
     outputs: tuple[Output, ...]
     adaptivity: Refinement | Motion | None
+    has_phases: bool = False
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
-        return cls(setup.mesh, setup.problem, setup.outputs, setup.adaptivity)
+        has_phases = bool(setup.case.random and setup.case.random.distribution == "two-phase")
+        return cls(setup.mesh, setup.problem, setup.outputs, setup.adaptivity, has_phases)
 
     def with_degree(self, degree: int) -> Self:
         return replace(self, problem=replace(self.problem, degree=degree))
@@ -63,9 +65,13 @@ class Discretisation:
         """Seconds a sample, fitted to the solvers. Only the ratios between discretisations matter much."""
         size = self.size
         seconds = 4e-5 + 4e-7 * size + (2.5e-9 * size**1.5 if self.mesh.dim == 2 else 0)
-        motion = 4 * seconds if isinstance(self.adaptivity, Motion) else 0
         if isinstance(self.problem, Elasticity):
-            seconds = (3e-3 + 5 * seconds) * (20 if self.problem.rubber else 1)
+            seconds = 0.06 + 100 * seconds if self.problem.rubber else 2 * seconds
+        motion = 0.0
+        if isinstance(self.adaptivity, Motion) and self.mesh.dim == 1:  # one by one
+            motion = (5e-3 + 20 * seconds) * (1 if self.has_phases else 4)
+        elif isinstance(self.adaptivity, Motion):
+            motion = 1e-4 + (4e-7 if self.has_phases else 8e-7) * len(self.mesh.cells)
         if isinstance(settings := self.adaptivity, Refinement):
             effort = settings.tolerance**-0.5 if settings.tolerance else 2 ** (settings.steps or 0)
             return seconds + 1e-3 * effort * self.mesh.dim**3

@@ -24,6 +24,8 @@ from meshtailor.study.setup import Setup, chooses_meshes
 
 #: The highest degree that is chosen, and the one for a rough field, in elasticity and on lower levels.
 TOP_DEGREE, MODEST_DEGREE = 4, 3
+#: A moved mesh has straight sides on the interface of two phases, which a higher degree does not mend.
+TWO_PHASE_DEGREE = 2
 #: The share of the error that a step is taken to leave. A degree more does little at a corner, and
 #: halving the cells halves the error in the energy at a crack's tip, the slowest case in one material.
 DEGREE_CONTRACTION, MESH_CONTRACTION = 0.6, 0.5
@@ -43,7 +45,7 @@ class CaseHierarchy:
     """The pilot's `Hierarchy`: first the degree rises, and then the mesh is halved and graded to its corners.
 
     It starts from the case's mesh, or from a coarse one where the case gives only the shape. Either must be
-    able to resolve the field. Two phases stay at the lowest degree, with nodes moved onto their interface.
+    able to resolve the field. In two phases, each sample's triangles are moved onto the interface.
     """
 
     def __init__(self, setup: Setup, models: Models) -> None:
@@ -54,7 +56,9 @@ class CaseHierarchy:
         self.inputs, self.parameters = models.inputs, len(models.inputs.names)
         self.refines_samples = isinstance(setup.adaptivity, Refinement)
         self.chooses_motion = not self.case.gives("adapt.method")
-        self.variant_gain = 1.0 if self.inputs.is_two_phase else MOTION_GAIN
+        #: On an interval, cut cells with their harmonic means are as good for most outputs, and far cheaper.
+        self.stages_move = self.chooses_motion and self.inputs.is_two_phase and setup.mesh.dim == 2
+        self.variant_gain = 1.0 if self.stages_move else 0.0 if self.inputs.is_two_phase else MOTION_GAIN
         self.resolution = Resolution(setup, self.inputs)
         self.meshes = FirstMesh(setup, self.resolution, models.team.comm)
         self._stages: list[tuple[Discretisation, Stage]] = []
@@ -94,7 +98,7 @@ class CaseHierarchy:
         each = self.discretisation(index)
         if not (self.chooses_motion and self.inputs.field):
             return None
-        if not each.adaptivity and (each.degree > 1 or len(self.degrees) > 1):
+        if not self.inputs.is_two_phase and (each.degree > 1 or len(self.degrees) > 1):
             return None
         return self.models.get(replace(each, adaptivity=None if each.adaptivity else Motion()), modes)
 
@@ -139,6 +143,7 @@ class CaseHierarchy:
         if element not in (None, "lagrange", "taylor-hood", "displacement"):
             return range(1, 2)
         top = TOP_DEGREE if element == "lagrange" and not self.is_rough else MODEST_DEGREE
+        top = TWO_PHASE_DEGREE if self.inputs.is_two_phase else top
         return range(2 if element == "taylor-hood" else 1, top + 1)
 
     @property
@@ -155,8 +160,6 @@ class CaseHierarchy:
             degree = Discretisation.of(self.setup).degree
             return range(degree, degree + 1)
         possible = self.degrees_possible
-        if self.inputs.is_two_phase:
-            return possible[:1]
         return range(2, possible.stop) if on_own_mesh and len(possible) > 1 else possible
 
     @cached_property
@@ -220,7 +223,7 @@ class CaseHierarchy:
         first = Discretisation.of(self.start)
         if not self.refines_samples:
             first = first.with_degree(self.degrees[0])
-        if self.inputs.is_two_phase and self.chooses_motion:
+        if self.stages_move:
             first = replace(first, adaptivity=Motion())
         first = graded(first) if self.mesh_is_free else first
         return first, Stage("start", 1, first.size, given=not self.mesh_is_free)

@@ -35,6 +35,9 @@ GRID_ADVANTAGE = 3
 #: The `rate` of Sobol points where much of the variance lies beyond the leading modes. Like theirs,
 #: it is a choice that only shares out the work: errors are measured.
 ROUGH_RATE = 1.15
+#: Now and then one mesh closes a neck or misses an island that the next one has, which changes an output by
+#: about so many standard deviations. Tuned on the two-phase cases of scripts/benchmarks/error_coverage.py.
+PHASE_JUMP = 0.5
 LEVELS, MOST_LEVELS = 3, 5
 #: The family of the pilot's points, apart from every level's.
 PILOT_FAMILY = 1000
@@ -93,7 +96,10 @@ class SamplingMethod:
             )
         if table.has_tolerance:
             self.inherited = inherited(earlier[1], earlier[0], self.models) if earlier else Inherited()
-            self.target = ErrorTarget(table.tolerance or 0.0, table.absolute_tolerance, table.max_samples)
+            jump = PHASE_JUMP * self.models.inputs.is_two_phase
+            self.target = ErrorTarget(
+                table.tolerance or 0.0, table.absolute_tolerance, table.max_samples, jump
+            )
             self.pilot = self._pilot(self.target)
             return
         if self.name == "auto":
