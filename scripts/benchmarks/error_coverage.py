@@ -53,8 +53,8 @@ COLUMN = {
     },
     "outputs": {"top": {"kind": "point", "at": [0.5, 1], "component": "y"}},
 }
-#: By the duality of Keller and Dykhne, log(energy) is symmetric about the mean of log a in an isotropic field.
-#: Along layers, the energy's mean is that of a.
+#: By the duality of Keller and Dykhne, log(energy) is symmetric about the mean of log a in an isotropic
+#: field. Along layers, the energy's mean is that of a.
 SQUARE = STACK | {
     "boundary": {"left": {"value": 0}, "right": {"value": 1}},
     "outputs": {"energy": {"kind": "energy"}},
@@ -179,9 +179,7 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     seeds, widening = (5, 3) if arguments.quick else (arguments.seeds, 1)
-    print(
-        "| Case | Output | Tolerance | True RMS error | Estimated | Mean error | Intervals that cover | Seconds |"
-    )
+    print("| Case | Output | Tolerance | True RMS error | Estimated | Mean error | Covered | Seconds |")
     print("| --- | --- | --- | --- | --- | --- | --- | --- |")
     chosen = [each for each in STUDIES if any(word in each.label for word in arguments.words or [""])]
     sys.exit(sum(not measure(study, seeds, widening) for study in chosen) > 0)

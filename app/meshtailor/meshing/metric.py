@@ -6,6 +6,7 @@ import numpy as np
 
 from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import Curve, TriangleMesh
+from meshtailor.meshing.pinning import with_marks
 from meshtailor.meshing.remesh import remesh
 
 
@@ -24,5 +25,6 @@ def remesh_in_metric(mesh: TriangleMesh, matrix: Floats, sizes: Floats | float) 
     The matrix must have a positive determinant. Raises SolveError if Gmsh fails.
     """
     curves = {label: _MappedCurve(curve, matrix) for label, curve in mesh.curves.items()}
-    mapped = remesh(replace(mesh, points=mesh.points @ matrix.T, curves=curves), sizes, at="cells")
-    return replace(mapped, points=mapped.points @ np.linalg.inv(matrix).T, curves=mesh.curves)
+    mapped = remesh(replace(mesh, points=mesh.points @ matrix.T, curves=curves, marks=()), sizes, at="cells")
+    found = replace(mapped, points=mapped.points @ np.linalg.inv(matrix).T, curves=mesh.curves)
+    return with_marks(found, np.array(mesh.marks)) if mesh.marks else found

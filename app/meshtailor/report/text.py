@@ -35,7 +35,9 @@ def _numbers(summary: Mapping[str, Any]) -> Iterator[str]:
         if name in summary.get("unbounded", ()):
             yield f"{name} = {value:.10g} on this mesh, but it has no finite value"
         else:
-            yield f"{name} = {value:.10g}" + ("" if error is None else f" ± {error:.2g}")
+            place = summary.get("output_places", {}).get(name)
+            where = f" at ({', '.join(f'{x:.6g}' for x in place)})" if place else ""
+            yield f"{name} = {value:.10g}" + ("" if error is None else f" ± {error:.2g}") + where
     for name, entry in summary.get("statistics", {}).items():
         parts = (("mean", ".8g"), ("standard_error", ".2g"), ("variance", ".4g"))
         known = [

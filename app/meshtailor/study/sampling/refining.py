@@ -11,7 +11,7 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import cell_areas, cell_map
 from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
 from meshtailor.meshing.refine import bisect, refine_uniformly
-from meshtailor.meshing.topology import boundary_labels, corner_vertices
+from meshtailor.meshing.topology import boundary_labels, corner_vertices, marked_vertices
 from meshtailor.problem import Elasticity, Labels
 from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.setup import Setup
@@ -75,7 +75,11 @@ def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Int
         *problem.neumann,
         *(problem.pressure_loads if isinstance(problem, Elasticity) else problem.robin),
     ]
-    support_ends = edges_at(part.labels for part in problem.dirichlet) == 1
+    supports = [
+        *problem.dirichlet,
+        *((*problem.rollers, *problem.plates) if isinstance(problem, Elasticity) else ()),
+    ]
+    support_ends = edges_at(part.labels for part in supports) == 1
     load_ends = edges_at(part.labels for part in loads) == 1
     on_boundary = edges_at([boundary_labels(mesh)]) > 0
     materials = np.bincount(vertex, minlength=count)[vertex]
@@ -86,7 +90,9 @@ def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Int
     for output in discretisation.outputs:
         if output.at:
             singular |= load_ends & (vertex == np.linalg.norm(mesh.points - output.at, axis=1).argmin())
-    return np.intersect1d(vertex[singular], corner_vertices(mesh))
+    points = [*problem.point_loads, *(problem.point_supports if isinstance(problem, Elasticity) else ())]
+    loaded = marked_vertices(mesh, [point.at for point in points])
+    return np.union1d(np.intersect1d(vertex[singular], corner_vertices(mesh)), loaded)
 
 
 def follows_the_load(coarse: Setup, fine: Setup) -> bool:

@@ -114,7 +114,7 @@ def _conclude(
         points = terms[0].fine.points if terms[0].fine.weights is None else method.probes
         normals = points.normals([0], finest.modes)
         with suppress(SolveError):
-            arrays["example"] = method.models.mesh_for(finest, normals), finest.inputs.factors(normals)[0]
+            arrays["example"] = method.models.mesh_for(finest, normals), finest.multiplier(normals)
     start, measured = net_clock(), None if target else mesh_bias(method, result)
     seconds["estimate"] += net_clock() - start
     limit = _judge(method, outcome, measured, unbounded)
