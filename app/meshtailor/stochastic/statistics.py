@@ -105,7 +105,7 @@ def estimate(
     shares = np.array([level.squared_error() for level in counted])
     counts = np.array([[len(level.solved())] for level in levels])
     if jump is not None:
-        shares[:, :outputs] = np.maximum(shares[:, :outputs], _tail_shares(levels))
+        shares[:, :outputs] += _tail_shares(levels)
         shares[1:, :outputs] += levels[0].change(sample_variance) * (jump / counts[1:]) ** 2
     # A count is uncertain by at least one sample, also where none passes or no two levels differ.
     shares[:, outputs:] = np.maximum(shares[:, outputs:], 1 / counts**2)
@@ -124,7 +124,7 @@ def estimate(
 
 
 def _tail_shares(levels: Sequence[LevelOutputs]) -> Floats:
-    """The least shares (levels, outputs). A difference has the tails of the output, scaled to its size."""
+    """What heavy tails add (levels, outputs). A difference has those of the output, scaled to its size."""
     first = levels[0].change(lambda values: values)
     shares = np.zeros((len(levels), first.shape[1]))
     for at, column in enumerate(first.T):

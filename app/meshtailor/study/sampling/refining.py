@@ -75,11 +75,11 @@ def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Int
         *problem.neumann,
         *(problem.pressure_loads if isinstance(problem, Elasticity) else problem.robin),
     ]
-    supports = [
-        *problem.dirichlet,
-        *((*problem.rollers, *problem.plates) if isinstance(problem, Elasticity) else ()),
-    ]
-    support_ends = edges_at(part.labels for part in supports) == 1
+    supports, points = [part.labels for part in problem.dirichlet], [load.at for load in problem.point_loads]
+    if isinstance(problem, Elasticity):
+        supports += [part.labels for part in problem.rollers] + [part.labels for part in problem.plates]
+        points += [support.at for support in problem.point_supports]
+    support_ends = edges_at(supports) == 1
     load_ends = edges_at(part.labels for part in loads) == 1
     on_boundary = edges_at([boundary_labels(mesh)]) > 0
     materials = np.bincount(vertex, minlength=count)[vertex]
@@ -90,9 +90,7 @@ def singular_vertices(mesh: TriangleMesh, discretisation: Discretisation) -> Int
     for output in discretisation.outputs:
         if output.at:
             singular |= load_ends & (vertex == np.linalg.norm(mesh.points - output.at, axis=1).argmin())
-    points = [*problem.point_loads, *(problem.point_supports if isinstance(problem, Elasticity) else ())]
-    loaded = marked_vertices(mesh, [point.at for point in points])
-    return np.union1d(np.intersect1d(vertex[singular], corner_vertices(mesh)), loaded)
+    return np.union1d(np.intersect1d(vertex[singular], corner_vertices(mesh)), marked_vertices(mesh, points))
 
 
 def follows_the_load(coarse: Setup, fine: Setup) -> bool:
