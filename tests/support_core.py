@@ -20,8 +20,8 @@ def solve_hp(mesh, degrees, problem, comm=MPI.COMM_SELF):
     return solver.solve(mesh, degrees, 1e-9 * solver.load_size(mesh)).solution
 
 
-def samples_of(mesh, problem, outputs, comm=MPI.COMM_SELF, mover=None, batched=True):
+def samples_of(mesh, problem, outputs, comm=MPI.COMM_SELF, mover=None, batched=True, **options):
     """A case that chooses its linear solver is solved sample by sample, by DOLFINx."""
     if not batched:
         problem = replace(problem, solver=replace(problem.solver, petsc={"ksp_type": "preonly"}))
-    return TriangleSamples(mesh, equation_of(mesh, problem, comm), outputs, comm, mover)
+    return TriangleSamples(mesh, equation_of(mesh, problem, comm), outputs, comm, mover, **options)

@@ -155,7 +155,14 @@ class TwoPhases(Protocol):
 
 
 def phases_of(factors: Factors) -> TwoPhases | None:
+    """Those of two-phase factors, apart from any `scales_of` them."""
+    factors = getattr(factors, "unscaled", factors)
     return cast(TwoPhases, factors) if hasattr(factors, "level_set") else None
+
+
+def scales_of(factors: Factors, regions: Ints) -> Floats | None:
+    """What random parameters multiply the field by in these regions, if anything: (batch, n or 1)."""
+    return factors.scales_in(regions) if hasattr(factors, "scales_in") else None
 
 
 class Mover(Protocol):

@@ -48,7 +48,7 @@ def diffusion(problem: Diffusion, laminated: bool = False) -> Equation:
         point_loads=problem.point_loads,
         degree=problem.degree,
         solver=problem.solver,
-        laminated=partial(diffusion, problem, laminated=True),
+        for_phases=lambda _: diffusion(problem, laminated=True),
         parts=partial(floating_parts, problem=problem),
         check_net_loads=partial(check_net_loads, problem) if problem.has_velocity else None,
     )

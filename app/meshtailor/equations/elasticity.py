@@ -23,10 +23,19 @@ from meshtailor.problem import Elasticity
 _LEAST_RATIO = 0.01
 #: Eliminating the pressure multiplies rounding errors by λ/μ, so it is not tried above this ratio.
 DIAGONAL_RATIO = 1e6
+#: Where the material jumps, each cell keeps this share of λ, but at most this many times μ. Tuned on two
+#: phases of contrast 100 at degree 2, where more would lock. Linear elements gain nothing.
+_OWN_SHARE, _OWN_RATIO = 0.9, 3.0
 
 
-def elasticity(problem: Elasticity, element: Element, ratios: tuple[float, float]) -> Equation:
-    """The mixed form, for a body whose λ/μ has the range `ratios`."""
+def elasticity(
+    problem: Elasticity, element: Element, ratios: tuple[float, float], jumps: bool = False
+) -> Equation:
+    """The mixed form, for a body whose λ/μ has the range `ratios`.
+
+    Where the material `jumps` and the pressure cannot, the stiffer side loses much of its λ. A negative shift
+    then leaves part of λ to each cell.
+    """
     data, (u, v, p, q), (shear, nu) = Data(), element.fields(), moduli(problem)
     hoop, theta, n = (
         Hoop(data, problem),
@@ -36,6 +45,8 @@ def elasticity(problem: Elasticity, element: Element, ratios: tuple[float, float
     # Stability needs −λ/μ < s < 1, and in three directions s < 2/3.
     least, most = -ratios[0], 2 / 3 if problem.axisymmetric else 1.0
     shift = Constant(0.0 if ratios[0] >= _LEAST_RATIO else (least + most) / 2)
+    if jumps and ratios[0] >= _LEAST_RATIO:
+        shift = Constant(-min(_OWN_SHARE * ratios[0], _OWN_RATIO))
     gap = ONE - (nu + nu if problem.plane == "strain" else nu)
     softness = gap / (shear * (nu + nu + shift * gap))
     s = data.symbol("shift", shift)
@@ -59,6 +70,7 @@ def elasticity(problem: Elasticity, element: Element, ratios: tuple[float, float
         # The pressure of `g-biorthogonal` has spurious modes that grow with λ, and that no filter removes.
         twin=elasticity(problem, twin, ratios) if twin else None,
         twin_multiplier=twin is not None,
+        for_phases=partial(elasticity, problem, element, ratios) if element.degree > 1 else None,
         **_results(problem, hoop, mu, theta, u, p * (1 - s * mu * c)),
         **solid(problem, element, data, hoop, u, v, load=prestress + n * theta * q),
     )

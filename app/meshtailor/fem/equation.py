@@ -176,10 +176,10 @@ class Equation:
 
     #: A sample's factor at `Positions`, for the data that have a `power`.
     factor: Callable[[Any], Floats] | None = None
-    #: Makes the same equation for cells that are layered. Its datum "layers" holds the normal of the layers,
-    #: and the share of the material that they lose across it.
-    laminated: "Callable[[], Equation] | None" = None
-    #: A sample's values of that datum at `Positions`.
+    #: Makes the equation to use if the factor has two phases, given whether the cells are fitted to them.
+    for_phases: "Callable[[bool], Equation] | None" = None
+    #: A sample's values at `Positions` of any datum "layers": the unit normal of the layers in a cell, and
+    #: the share by which the material across them is less than along them.
     layers: Callable[[Any], Floats] | None = None
     _lowered: dict[int, tuple[Expr, Lowered]] = field(default_factory=dict)
 

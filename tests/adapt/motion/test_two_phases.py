@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+import meshtailor
 from meshtailor.adapt.interval.samples import IntervalSamples
 from meshtailor.adapt.motion.phases import PhaseMover
 from meshtailor.adapt.settings import Motion, Refinement
@@ -60,7 +61,7 @@ def flow(inlet=LEFT, outlet=RIGHT, **others):
 
 def solved(mesh, problem, factors, moved, outputs=(ENERGY,), comm=SELF, **options):
     mover = PhaseMover(mesh, problem, Motion()) if moved else None
-    with closing(samples_of(mesh, problem, outputs, comm, mover, **options)) as solver:
+    with closing(samples_of(mesh, problem, outputs, comm, mover, two_phase=True, **options)) as solver:
         return solver.solve(factors, True)
 
 
@@ -81,6 +82,13 @@ def test_cut_cells_conduct_as_laminates(conductivity):
     assert solved(square(5), problem, Plane([0, 1], 0.47), False).outputs[0] == pytest.approx(0.47 + 53)
     across = solved(square(5), problem, Plane([1, 0], 0.47), False).outputs[0, 0]
     assert 1 / across == pytest.approx(0.47 + 0.53 / CONTRAST, abs=0.035)  # the mean loses 0.07
+
+
+def test_taylor_hood_keeps_most_of_the_stiff_layers_bulk_modulus_beside_the_interface():
+    """In layers that are stretched alike the pressure jumps, which a continuous one cannot."""
+    problem = material(1, 0.3, degree=2, dirichlet=held(LEFT, x=0) + held(RIGHT, x=1) + held(BOTTOM, y=0))
+    exact = 2 / (1 - 0.3) * (0.47 + 53)
+    assert solved(square(4), problem, Plane([0, 1], 0.47), True).outputs[0] == pytest.approx(exact, rel=0.015)
 
 
 def test_duality_holds_to_second_order_on_moved_meshes():
@@ -152,6 +160,28 @@ def test_batches_equal_the_dolfinx_path(name):
 def test_three_ranks_that_share_a_sample_equal_the_batches(mpirun):
     run = mpirun(3, __file__, env={"PYTHONPATH": os.pathsep.join(sys.path)})
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize(
+    "mesh", [{"rectangle": [0, 0, 1, 1], "cells": [6, 6]}, {"interval": [0, 1], "cells": 6}]
+)
+def test_a_random_parameter_scales_both_phases(mesh):
+    case = {
+        "parameters": {"k": 1},
+        "mesh": mesh,
+        "diffusion": {"conductivity": "k"},
+        "boundary": {"left": {"value": 0}, "right": {"value": 1}},
+        "random": {"distribution": "two-phase", "contrast": 10, "fraction": 0.4, "length": 0.5},
+        "adapt": {"method": "r"},
+        "sampling": {"method": "mc", "samples": 4},
+    }
+    once, thrice = (
+        meshtailor.run(
+            case, overrides={"random.parameters.k": {"distribution": "uniform", "low": low, "high": 2 * low}}
+        ).samples["energy"]
+        for low in (1, 3)
+    )
+    assert thrice == pytest.approx(3 * once, rel=1e-9)
 
 
 def test_other_indicators_are_refused():

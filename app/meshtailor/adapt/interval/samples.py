@@ -22,7 +22,7 @@ from meshtailor.interval.system import cell_basis, products, solve_system
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.meshing.nodes import lagrange_nodes
 from meshtailor.problem import Diffusion, Output
-from meshtailor.solution import Factors, SampleBatch, Sites, phases_of
+from meshtailor.solution import Factors, SampleBatch, Sites, phases_of, scales_of
 
 #: Numbers in the largest array of a batch on the fixed mesh.
 BATCH_NUMBERS = 2**21
@@ -89,7 +89,10 @@ class IntervalSamples:
             check_two_phase(self.adaptivity)
         if (modes := factors.field.modes) not in self._searches:
             self._searches[modes] = LayerSearch(self.data.bounds, modes)
-        return self._searches[modes](phases)
+        layers, scales = self._searches[modes](phases), scales_of(factors, REGION)
+        if scales is None:
+            return layers
+        return [Layers(each.edges, each.values * scale) for each, scale in zip(layers, scales, strict=True)]
 
     def _on_fixed_mesh(
         self, factors: Factors, layers: list[Layers], points: Floats

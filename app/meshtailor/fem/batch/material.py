@@ -35,20 +35,24 @@ class SampledMaterial:
 class MixedMaterial:
     """The same for two phases, with one material in each cell of the whole mesh.
 
-    A cell that holds both is a laminate along the interface, if the equation is a `laminated` one.
+    A cell that holds both is a laminate along the interface, if the equation has "layers".
     Otherwise it takes their geometric mean, which lies between the bounds of Reuss and Voigt.
     """
 
-    def __init__(self, equation: Equation, mixtures: "Mixtures", contrast: float) -> None:
+    def __init__(
+        self, equation: Equation, mixtures: "Mixtures", contrast: float, scales: Floats | None
+    ) -> None:
         self._equation, (is_above, places, shares, normals) = equation, mixtures
         self._factors, self._layers = np.where(is_above, contrast, 1.0), None
-        if "layers" not in equation.data:
+        if "layers" in equation.data:
+            self._factors[places] = arithmetic = 1 - shares + shares * contrast
+            self._layers = np.zeros((3, *is_above.shape))
+            self._layers[0] = 1
+            self._layers[:, *places] = [*normals, 1 - 1 / (arithmetic * (1 - shares + shares / contrast))]
+        else:
             self._factors[places] = contrast**shares
-            return
-        self._factors[places] = arithmetic = 1 - shares + shares * contrast
-        self._layers = np.zeros((3, *is_above.shape))
-        self._layers[0] = 1
-        self._layers[:, *places] = [*normals, 1 - 1 / (arithmetic * (1 - shares + shares / contrast))]
+        if scales is not None:
+            self._factors *= scales
 
     def __len__(self) -> int:
         return len(self._factors)

@@ -14,6 +14,7 @@ class RestatedSamples(TriangleSamples):
 
     def restate(self, equation: Equation, same_matrix: bool) -> bool:
         """Go on with this equation, unless it needs a space of its own. Collective."""
+        equation = self._suited(equation)
         parts, space = equation.parts, self._plain.space
         if self._plain.constraints.null_space.parts or (
             parts and not same_matrix and on_root(space.comm, lambda: len(parts(self.mesh)[1]))

@@ -20,7 +20,7 @@ from meshtailor.meshing.mapping import locate
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.problem import Output
-from meshtailor.solution import Factors, Mover, SampleBatch, phases_of
+from meshtailor.solution import Factors, Mover, SampleBatch, phases_of, scales_of
 from meshtailor.stopwatch import compiling
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class TriangleSamples:
 
     On one rank, an equation that `suits_lanes` is solved in batches. DOLFINx takes the samples one by one
     otherwise: on several ranks, for large meshes, where the case chooses a solver, and for any sample that
-    fails in its batch. Every rank has the whole mesh.
+    fails in its batch. Every rank has the whole mesh. `two_phase` says that the factors will be such.
     """
 
     def __init__(
@@ -55,8 +55,11 @@ class TriangleSamples:
         outputs: Sequence[Output],
         comm: Comm,
         mover: Mover | None = None,
+        two_phase: bool = False,
     ) -> None:
-        self.mesh, self.equation, self.degree, self.mover = mesh, equation, equation.degree, mover
+        self.mover, self._two_phase = mover, two_phase
+        equation = self._suited(equation)
+        self.mesh, self.equation, self.degree = mesh, equation, equation.degree
         self._plain, self._outputs = LagrangeSolver(mesh, equation, comm, reused=True), outputs
         self._space, self.dofs = self._plain.space, self._plain.dofs
         if equation.check_net_loads and self._plain.constraints.null_space.exists:
@@ -86,6 +89,9 @@ class TriangleSamples:
         is_small = self.dofs <= _BATCHED_DOFS
         if comm.size == 1 and is_small and not chosen and not (dilates and constraints.values.any()):
             self._set_up_batches()
+
+    def _suited(self, equation: Equation) -> Equation:
+        return equation.for_phases(bool(self.mover)) if self._two_phase and equation.for_phases else equation
 
     def _set_up_batches(self) -> None:
         with compiling():
@@ -147,7 +153,7 @@ class TriangleSamples:
         if (phases := phases_of(factors)) is None:
             return SampledMaterial(self.equation, factors)
         mixtures = self._shares(phases.level_set, motion[0] if motion else None)
-        return MixedMaterial(self._laminated, mixtures, phases.contrast)
+        return MixedMaterial(self.equation, mixtures, phases.contrast, scales_of(factors, self.mesh.regions))
 
     def _solve_batch(
         self,
@@ -212,10 +218,6 @@ class TriangleSamples:
             assert quantity
             columns.append(quantity(lambda leaf, at=column: values[leaf.component, :, at])[0,])  # type: ignore[misc]
         return np.column_stack(columns)
-
-    @cached_property
-    def _laminated(self) -> Equation:
-        return self.equation.laminated() if self.equation.laminated else self.equation
 
     @cached_property
     def _shares(self) -> "CellShares":

@@ -17,7 +17,6 @@ from meshtailor.fem.equation import Equation
 from meshtailor.fem.evaluation import Evaluator, OperatorKind, form_rule, load_rule, operator_kind
 from meshtailor.fem.functionals import Equilibrium
 from meshtailor.fem.lagrange.space import LagrangeSpace
-from meshtailor.fem.lowering import Lowered
 from meshtailor.fem.space import CHUNK_POINTS, add_at
 from meshtailor.fields import Bools, Floats
 
@@ -68,7 +67,7 @@ class BatchedSystem:
         self._unsampled = equation.bilinear(equation.form).where(
             lambda entry, key: not equation.is_sampled(entry) and bool(np.any(coefficients[key]))
         )
-        self._sampled: dict[int, Lowered] = {}
+        self._sampled = equation.bilinear(equation.form).where(lambda entry, _: equation.is_sampled(entry))
         self._twin = (
             BatchedSystem(space, equation.twin) if equation.twin and equation.twin_multiplier else None
         )
@@ -90,18 +89,18 @@ class BatchedSystem:
     def solve(self, equation: Equation, batch: int, space: LagrangeSpace) -> tuple[Equilibrium, Bools]:
         """The solutions in the space's geometries, and whether each passed the residual check.
 
-        `equation` is the mean one, or its `laminated` form, scaled for a batch of samples.
+        `equation` is the mean one, scaled for a batch of samples.
         """
         is_moved = space is not self.space
         prepared = self._prepare(space) if is_moved else self._at_rest
         matrix, points = prepared.matrix if is_moved else repeated(prepared.matrix, batch), prepared.points
-        if not is_moved and equation.form is self.equation.form and self._frozen is not None:
+        if not is_moved and self._frozen is not None:
             assert equation.factor
             factor = {(0, 0): equation.factor(points)}
             for integral in self._frozen:
                 integral.add_to(matrix, factor, _NO_MAP)
         else:
-            coefficients = Evaluator(equation, points)(self._sampled_part(equation))
+            coefficients = Evaluator(equation, points)(self._sampled)
             self._forms.add(matrix, coefficients, points.rule, points.jacobian_lanes)
         self.solver.factorise(matrix)
         states, forces, load, passed = self._solved(prepared, batch)
@@ -146,21 +145,15 @@ class BatchedSystem:
         values = from_lanes(lanes, batch)
         return values if self._row_weights is None else values / self._row_weights
 
-    def _sampled_part(self, equation: Equation) -> Lowered:
-        if id(equation.form) not in self._sampled:
-            tangent = equation.bilinear(equation.form)
-            self._sampled[id(equation.form)] = tangent.where(lambda entry, _: equation.is_sampled(entry))
-        return self._sampled[id(equation.form)]
-
     @cached_property
     def _frozen(self) -> list[LaneIntegral] | None:
         """The sampled terms on the unmoved mesh, if they are proportional to the factor."""
-        equation, sampled = self.equation, self._sampled_part(self.equation)
+        equation, sampled = self.equation, self._sampled
         random = {
             name: datum for name, datum in equation.data.items() if datum.power and name in sampled.data
         }
         is_plain = all(datum.power == 1 and not datum.averaged for datum in random.values())
-        if not is_plain or sampled.degree(lambda leaf: leaf.name in random) > 1:
+        if not is_plain or "layers" in sampled.data or sampled.degree(lambda leaf: leaf.name in random) > 1:
             return None
         without = Evaluator(equation.scaled(lambda _: np.zeros((1, 1))), self._points)(sampled)
         if any(map(np.any, without.values())):

@@ -177,9 +177,8 @@ class Models:
         if adaptivity and discretisation.name not in self._movers:
             self._movers[discretisation.name] = self._mover(mesh, discretisation.problem, adaptivity)
         kind = RestatedSamples if restated else TriangleSamples
-        return kind(
-            mesh, equation_of(mesh, problem, comm), outputs, comm, self._movers.get(discretisation.name)
-        )
+        equation, mover = equation_of(mesh, problem, comm), self._movers.get(discretisation.name)
+        return kind(mesh, equation, outputs, comm, mover, self.inputs.is_two_phase)
 
     def _mover(self, mesh: TriangleMesh, problem: Problem, motion: Motion) -> Mover:
         if self.inputs.is_two_phase:
