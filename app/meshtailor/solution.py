@@ -133,7 +133,7 @@ class FactorSource(Protocol):
     def factors(self, xi: Floats) -> Factors: ...
 
 
-class Levels(Protocol):
+class SmoothSamples(Protocol):
     """A smooth function for each sample of a batch."""
 
     def __getitem__(self, index: int) -> Field: ...
@@ -151,7 +151,7 @@ class TwoPhases(Protocol):
     contrast: float
 
     @property
-    def level_set(self) -> Levels: ...
+    def level_set(self) -> SmoothSamples: ...
 
 
 def phases_of(factors: Factors) -> TwoPhases | None:

@@ -18,7 +18,7 @@ from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import topology
 from meshtailor.problem import Problem
-from meshtailor.solution import Factors, Levels, Sites, phases_of
+from meshtailor.solution import Factors, Sites, SmoothSamples, phases_of
 
 #: Evaluations of the level set along each step.
 _SECANT_STEPS = 4
@@ -65,7 +65,7 @@ class PhaseMover:
         points = self._sliding.points(start)
         return self._allowed(start, points, *self._steps(phases.level_set, points))
 
-    def _steps(self, level_set: Levels, points: Floats) -> tuple[Floats, list[Ints]]:
+    def _steps(self, level_set: SmoothSamples, points: Floats) -> tuple[Floats, list[Ints]]:
         """Steps (batch, vertices, 2) from the points to the interface, and the vertices that take one."""
         levels = np.ascontiguousarray(level_set.values(points.swapaxes(1, 2)))
         guesses, chosen = np.zeros((*levels.shape, snapping.COLUMNS)), np.zeros(levels.shape, dtype=np.int64)

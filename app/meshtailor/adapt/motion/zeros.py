@@ -3,11 +3,11 @@
 import numpy as np
 
 from meshtailor.fields import Floats
-from meshtailor.solution import Levels
+from meshtailor.solution import SmoothSamples
 
 
 def to_zeros(
-    level_set: Levels, starts: Floats, guesses: Floats, longest: Floats, levels: Floats, steps: int
+    level_set: SmoothSamples, starts: Floats, guesses: Floats, longest: Floats, levels: Floats, steps: int
 ) -> Floats:
     """The multiples (batch, n) of `guesses` that lead from `starts` (batch, dim, n) to a zero.
 

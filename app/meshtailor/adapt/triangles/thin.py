@@ -177,7 +177,7 @@ class ThinLayers(Optimal):
         return replace(new, degrees=np.maximum(old.degrees[parents_in(old.mesh, new.mesh)], first))
 
     def _first_strips(self, plan: StripPlan, labels: Ints) -> Bools:
-        """Levels in geometric order, through the layer that the coefficients allow.
+        """SmoothSamples in geometric order, through the layer that the coefficients allow.
 
         Where they allow none they start from the size of the cells, so that no scale is passed over.
         """

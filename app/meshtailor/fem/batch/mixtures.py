@@ -11,7 +11,7 @@ from numba import njit
 
 from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
-from meshtailor.solution import Levels, Sites
+from meshtailor.solution import Sites, SmoothSamples
 
 #: A vertex whose level is below this may be on the interface. The level set has a variance of 1.
 _NEAR = 1e-2
@@ -38,7 +38,7 @@ class CellShares:
         )
         self._sites = Sites(self._points.T, np.ones(len(mesh.points), dtype=np.int64))
 
-    def __call__(self, level_set: Levels, points: Floats | None) -> Mixtures:
+    def __call__(self, level_set: SmoothSamples, points: Floats | None) -> Mixtures:
         """`points` (batch, vertices, 2) are those of the moved copies."""
         levels = level_set.at(self._sites) if points is None else level_set.values(points.swapaxes(1, 2))
         levels, batch = np.ascontiguousarray(levels), len(levels)
