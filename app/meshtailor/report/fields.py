@@ -12,6 +12,9 @@ from meshtailor.meshing.nodes import cell_nodes, equispaced_element, lagrange_no
 from meshtailor.report.grid import Grid, error_field, vtk_lattice
 from meshtailor.solution import Outcome
 
+#: A material with no more values than this at the centroids is constant in pieces.
+_MOST_PHASES = 8
+
 
 def solution_grid(outcome: Outcome) -> Grid | None:
     """The solution at its highest degree. Collective; rank 0 gets the grid."""
@@ -37,13 +40,17 @@ def statistics_grid(mesh: Mesh, degree: int, mean: Floats, deviation: Floats) ->
 
 
 def material_grid(mesh: Mesh, unmoved: Mesh, name: str, material: Field) -> Grid:
-    """A material on the mesh that was fitted to it."""
+    """A material on the mesh that was fitted to it. One with a few phases is also given by cell."""
     lowest = 2 if isinstance(mesh, TriangleMesh) and len(curved_cells(mesh)) else 1
     degree = 4 if len(mesh.cells) < 2000 else lowest
     # A hair inside each cell, so that a jump along its sides shows the cell's own value.
     reference = reference_nodes(mesh.dim, degree)
     x, _ = cell_map(mesh, reference + 1e-6 * (reference.mean(axis=0) - reference))
-    return _grid(mesh, degree, {name: material(x, mesh.regions[:, None])}, _area_ratio(mesh, unmoved))
+    centres = material(cell_map(mesh, reference.mean(axis=0)[None])[0], mesh.regions[:, None])[:, 0]
+    phases = {f"cell_{name}": centres} if mesh.dim == 2 and len(np.unique(centres)) <= _MOST_PHASES else {}
+    return _grid(
+        mesh, degree, {name: material(x, mesh.regions[:, None])}, _area_ratio(mesh, unmoved) | phases
+    )
 
 
 def evaluate(grid: Grid, mesh: Mesh, name: str, points: Floats) -> Floats:

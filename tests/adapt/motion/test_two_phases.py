@@ -178,7 +178,7 @@ def test_a_random_parameter_scales_both_phases(mesh):
     once, thrice = (
         meshtailor.run(
             case, overrides={"random.parameters.k": {"distribution": "uniform", "low": low, "high": 2 * low}}
-        ).samples["energy"]
+        ).samples[:, 0]
         for low in (1, 3)
     )
     assert thrice == pytest.approx(3 * once, rel=1e-9)

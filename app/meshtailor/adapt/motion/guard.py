@@ -4,9 +4,19 @@ import numpy as np
 from numba import njit
 
 from meshtailor.adapt.motion.sliding import Sliding
+from meshtailor.fem.space import add_at
 from meshtailor.fields import Bools, Floats, Ints
-from meshtailor.meshing.mapping import cross, curved_cells, curved_copies, curved_rows, smallest_jacobians
+from meshtailor.meshing.mapping import (
+    cross,
+    curved_cells,
+    curved_copies,
+    curved_rows,
+    edge_lengths,
+    edge_turning,
+    smallest_jacobians,
+)
 from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.topology import labelled_sides
 
 #: Limits on a cell's deformation gradient F: on det F, and on |F|²/(2 det F), which is 1 for a similarity
 #: and 4 when one direction is stretched eight times more than the other.
@@ -14,6 +24,8 @@ SMALLEST_AREA = 0.03
 LARGEST_DISTORTION = 4.0
 #: A curved cell keeps this share of its smallest Jacobian, relative to its straight-sided area.
 _CURVED_SHARE = 0.3
+#: A change that is sure to leave that much, even if the curvature peaks within a side.
+_SAFE_CHANGE = 0.45
 #: The scales tried in turn.
 _SCALES = (*0.8 ** np.arange(1, 25), 0.0)
 
@@ -28,7 +40,11 @@ class Guard:
         self._inverses = inverse_maps(mesh)
         self._curved = curved_cells(mesh)
         self._beside = np.flatnonzero(np.isin(mesh.cells, mesh.edges[curved_rows(mesh)]).any(axis=1))
-        self._fullness = self._curved_fullness(np.zeros((1, sliding.size)), mesh.points[None])
+        self._sides = labelled_sides(mesh, mesh.curves)
+        curvatures, largest = edge_turning(mesh) / edge_lengths(mesh), np.zeros(mesh.edge_labels.max() + 1)
+        np.maximum.at(largest, mesh.edge_labels, curvatures)
+        self._curvatures = largest[mesh.edge_labels[self._sides.rows]]
+        self._least = _CURVED_SHARE * smallest_jacobians(mesh, self._curved) / mesh.areas[self._curved]
 
     def allows(self, q: Floats) -> Bools:
         points = self.sliding.points(q)
@@ -37,8 +53,7 @@ class Guard:
             dtype=bool,
         )
         if len(self._curved) and allowed.any():
-            fullness = self._curved_fullness(q[allowed], points[allowed])
-            allowed[allowed] = (fullness >= _CURVED_SHARE * self._fullness).all(axis=1)
+            allowed[allowed] = ~self._nearly_folded(q[allowed], points[allowed]).any(axis=1)
         return allowed
 
     def folded(self, q: Floats) -> tuple[Ints, Ints]:
@@ -49,8 +64,7 @@ class Guard:
         points = self.sliding.points(q)
         a, b, c = np.moveaxis(points[:, mesh.cells[self._beside]], 2, 0)
         bad = cross(b - a, c - a) < SMALLEST_AREA * mesh.areas[self._beside]
-        is_thin = self._curved_fullness(q, points) < _CURVED_SHARE * self._fullness
-        bad[:, np.searchsorted(self._beside, self._curved)] |= is_thin
+        bad[:, np.searchsorted(self._beside, self._curved)] |= self._nearly_folded(q, points)
         motions, places = np.nonzero(bad)
         return motions, self._beside[places]
 
@@ -65,13 +79,24 @@ class Guard:
             failing = failing[~self.allows(scale * q[failing])]
         return np.where(scales[:, None] > 0, scales[:, None] * q, 0.0), scales
 
-    def _curved_fullness(self, q: Floats, points: Floats) -> Floats:
-        """Smallest Jacobian over straight area (batch, curved cells), from one mesh of all the copies."""
-        mesh = self.sliding.mesh
-        if not len(self._curved):
-            return np.zeros((len(q), 0))
-        copies = curved_copies(mesh, points, self.sliding.edge_parameters(q))
-        return (smallest_jacobians(copies) / copies.areas).reshape(len(q), -1)
+    def _nearly_folded(self, q: Floats, points: Floats) -> Bools:
+        """(batch, curved cells). The curves are consulted only where a bound leaves a doubt.
+
+        A side of length L and curvature κ changes the Jacobian by a share of at most κL²·diameter/(4·area).
+        """
+        mesh, sides, z = self.sliding.mesh, self._sides, points[..., 0] + 1j * points[..., 1]
+        a, b, c = np.moveaxis(z[:, mesh.cells[self._curved]], 2, 0)
+        squares = np.abs(z[:, sides.ends[:, 0]] - z[:, sides.ends[:, 1]]) ** 2
+        bends = add_at(
+            np.searchsorted(self._curved, sides.cells), self._curvatures * squares, len(self._curved)
+        )
+        diameters, areas = np.abs([a - b, b - c, c - a]).max(axis=0), ((b - a).conj() * (c - a)).imag / 2
+        found = ~(bends * diameters < 4 * _SAFE_CHANGE * areas)
+        if len(doubtful := np.flatnonzero(found)):
+            copies = curved_copies(mesh, points, self.sliding.edge_parameters(q))
+            least = np.tile(self._least, len(q))[doubtful] * areas.ravel()[doubtful]
+            found.flat[doubtful] = smallest_jacobians(copies, doubtful) < least
+        return found
 
 
 def inverse_maps(mesh: TriangleMesh) -> Floats:

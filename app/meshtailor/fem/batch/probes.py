@@ -93,7 +93,7 @@ class Probes:
         if geometry.degree > 1:
             sample, point = np.nonzero(np.isin(cells, curved_cells(geometry.mesh)))
             coordinates = geometry.nodes[:, sample, geometry.cell_nodes[cells[sample, point]].T]
-            for _ in range(_NEWTON_STEPS):
+            for _ in range(_NEWTON_STEPS if len(sample) else 0):
                 x, jacobian = interpolated_map(self.degree, coordinates, reference[sample, point, None])
                 reference[sample, point] += solve_two(jacobian[..., 0], self.points[point].T - x[..., 0]).T
         return reference

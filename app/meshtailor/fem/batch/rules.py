@@ -7,12 +7,15 @@ import numpy as np
 from numba import njit
 
 from meshtailor.fem.basis import quadrature_rule
-from meshtailor.fem.batch.lanes import LANES, empty_lanes, item, load, store, to_lanes
+from meshtailor.fem.batch.lanes import LANES, empty_lanes, item, load, multiply_add, splat, store, to_lanes
+from meshtailor.fem.lagrange.geometry import node_shapes
 from meshtailor.fem.lagrange.space import LagrangeSpace
 from meshtailor.fem.points import Points
 from meshtailor.fields import Bools, Field, Floats, Ints
 from meshtailor.meshing.mapping import determinant
 from meshtailor.meshing.mesh import CENTROID
+
+_OPTIONS = {"cache": True, "no_cfunc_wrapper": True}
 
 
 class BatchPoints(Points):
@@ -23,10 +26,12 @@ class BatchPoints(Points):
     def __init__(self, space: LagrangeSpace, cells: Ints, rule: int, at_rest: "BatchPoints | None" = None):
         self.space, self.cells, self.rule = space, cells, rule
         self.reference, self._weights = quadrature_rule(rule)
-        self._at_rest, self._is_affine = at_rest, space.geometry.degree == 1
+        self._at_rest, self._degree = at_rest, space.geometry.degree
         self._constants: dict[Field, Floats] = {}
         self.regions: Ints = at_rest.regions if at_rest else space.mesh.regions[cells, None]
-        self._corners: Ints = at_rest._corners if at_rest else space.mesh.cells[cells].astype(np.int64)
+        self._numbers: Ints = (
+            at_rest._numbers if at_rest else space.geometry.cell_nodes[cells].astype(np.int64)
+        )
 
     def part(self, places: slice) -> "BatchPoints":
         """The same in some of the cells."""
@@ -46,10 +51,10 @@ class BatchPoints(Points):
 
     @cached_property
     def x(self) -> Floats:  # type: ignore[override]
-        if not self._is_affine or self.space.nodes.ndim == 2:
+        if self.space.nodes.ndim == 2:
             return self.space.geometry.positions(self.reference, self.cells)
         x = np.empty((len(self._nodes), 2, len(self.cells), len(self.reference)))
-        _place(x, self._nodes, self._corners, np.ascontiguousarray(self.reference))
+        _place(x, self._nodes, self._numbers, node_shapes(self._degree, self.reference)[0])
         return x.swapaxes(0, 1)
 
     @property
@@ -58,7 +63,7 @@ class BatchPoints(Points):
 
     @cached_property
     def jacobian(self) -> Floats:  # type: ignore[override]
-        return self.space.map(CENTROID if self._is_affine else self.reference, self.cells)[1]
+        return self.space.map(self._map_points, self.cells)[1]
 
     @cached_property
     def weights(self) -> Floats:  # type: ignore[override]
@@ -71,20 +76,21 @@ class BatchPoints(Points):
     @cached_property
     def jacobian_lanes(self) -> Floats:
         """(blocks, cells·(q or 1)·4, LANES)"""
-        batch = len(self._nodes)
-        if not self._is_affine:
-            return to_lanes(np.moveaxis(self.jacobian, (0, 1), (-2, -1)).reshape(batch, -1), batch)
-        lanes = empty_lanes(-(-batch // LANES), 4 * len(self.cells))
-        self._least = np.full((len(lanes), LANES), np.inf)
-        _span(lanes, to_lanes(self._nodes.reshape(batch, -1), batch), self._corners, self._least)
+        batch, slopes = len(self._nodes), node_shapes(self._degree, self._map_points)[1:]
+        lanes = empty_lanes(-(-batch // LANES), 4 * len(self.cells) * slopes.shape[1])
+        _differentiate(lanes, to_lanes(self._nodes.reshape(batch, -1), batch), self._numbers, slopes)
         return lanes
 
     @property
     def upright(self) -> Bools:
         """For each geometry, whether no cell is inverted."""
-        if self._is_affine and len(self.jacobian_lanes):
-            return self._least.ravel()[: len(self._nodes)] > 0
-        return determinant(self.jacobian).reshape(len(self._nodes), -1).min(axis=1) > 0
+        least = np.full((len(self.jacobian_lanes), LANES), np.inf)
+        _least_determinants(least, self.jacobian_lanes)
+        return least.ravel()[: len(self._nodes)] > 0
+
+    @property
+    def _map_points(self) -> Floats:
+        return CENTROID if self._degree == 1 else self.reference
 
     @cached_property
     def _nodes(self) -> Any:
@@ -93,34 +99,50 @@ class BatchPoints(Points):
         return np.require(nodes.reshape(2, -1, nodes.shape[-1]).swapaxes(0, 1), float, ["C", "W"])
 
 
-@njit("void(f8[:, :, :, ::1], f8[:, :, ::1], i8[:, ::1], f8[:, ::1])", cache=True, no_cfunc_wrapper=True)
-def _place(x: Floats, nodes: Floats, corners: Ints, reference: Floats) -> None:
+@njit("void(f8[:, :, :, ::1], f8[:, :, ::1], i8[:, ::1], f8[:, ::1])", **_OPTIONS)
+def _place(x: Floats, nodes: Floats, numbers: Ints, shapes: Floats) -> None:
     for sample in range(len(x)):
         for axis in range(2):
             first = (2 * sample + axis) * nodes.shape[2]
-            for cell in range(len(corners)):
-                origin = item(nodes, first + corners[cell, 0])
-                f, g = (
-                    item(nodes, first + corners[cell, 1]) - origin,
-                    item(nodes, first + corners[cell, 2]) - origin,
-                )
-                for q in range(len(reference)):
-                    x[sample, axis, cell, q] = origin + f * reference[q, 0] + g * reference[q, 1]
+            for cell in range(len(numbers)):
+                a, b = item(nodes, first + numbers[cell, 0]), item(nodes, first + numbers[cell, 1])
+                c = item(nodes, first + numbers[cell, 2])
+                for q in range(len(shapes)):
+                    x[sample, axis, cell, q] = a * shapes[q, 0] + b * shapes[q, 1] + c * shapes[q, 2]
+                for k in range(3, numbers.shape[1]):
+                    for q in range(len(shapes)):
+                        x[sample, axis, cell, q] += item(nodes, first + numbers[cell, k]) * shapes[q, k]
 
 
-@njit("void(f8[:, :, ::1], f8[:, :, ::1], i8[:, ::1], f8[:, ::1])", cache=True, no_cfunc_wrapper=True)
-def _span(jacobians: Floats, nodes: Floats, corners: Ints, least: Floats) -> None:
-    """The Jacobians of straight cells, and their least determinants, from lanes of all x and then all y."""
+@njit("void(f8[:, :, ::1], f8[:, :, ::1], i8[:, ::1], f8[:, :, ::1])", **_OPTIONS)
+def _differentiate(jacobians: Floats, nodes: Floats, numbers: Ints, slopes: Floats) -> None:
+    """From lanes of all x and then all y. Spans from the first vertex keep the digits of a small cell."""
     for block in range(len(nodes)):
-        for cell in range(len(corners)):
-            at = 4 * cell
-            for axis in range(2):
-                first = block * nodes.shape[1] + axis * (nodes.shape[1] // 2)
-                origin = load(nodes, first + corners[cell, 0])
-                for side in range(2):
-                    span = load(nodes, first + corners[cell, side + 1]) - origin
-                    store(jacobians, block * jacobians.shape[1] + at + 2 * axis + side, span)
+        at, xs, half = block * jacobians.shape[1], block * nodes.shape[1], nodes.shape[1] // 2
+        for cell in range(len(numbers)):
+            x0, y0 = load(nodes, xs + numbers[cell, 0]), load(nodes, xs + half + numbers[cell, 0])
+            for q in range(slopes.shape[1]):
+                a = b = c = d = splat(0.0)
+                for k in range(1, numbers.shape[1]):
+                    x, y = (
+                        load(nodes, xs + numbers[cell, k]) - x0,
+                        load(nodes, xs + half + numbers[cell, k]) - y0,
+                    )
+                    s, t = splat(slopes[0, q, k]), splat(slopes[1, q, k])
+                    a, b = multiply_add(x, s, a), multiply_add(x, t, b)
+                    c, d = multiply_add(y, s, c), multiply_add(y, t, d)
+                store(jacobians, at, a)
+                store(jacobians, at + 1, b)
+                store(jacobians, at + 2, c)
+                store(jacobians, at + 3, d)
+                at += 4
+
+
+@njit("void(f8[:, ::1], f8[:, :, ::1])", **_OPTIONS)
+def _least_determinants(least: Floats, jacobians: Floats) -> None:
+    for block in range(len(jacobians)):
+        own = jacobians[block]
+        for at in range(0, len(own), 4):
             for lane in range(LANES):
-                area = jacobians[block, at, lane] * jacobians[block, at + 3, lane]
-                area -= jacobians[block, at + 1, lane] * jacobians[block, at + 2, lane]
+                area = own[at, lane] * own[at + 3, lane] - own[at + 1, lane] * own[at + 2, lane]
                 least[block, lane] = min(least[block, lane], area)

@@ -56,7 +56,7 @@ class Isoparametric:
 
     def positions(self, reference: Floats, cells: Ints) -> Floats:
         """x alone."""
-        shapes = mode_table(self.degree, reference)[0] @ element_modes(lagrange_element(self.degree)).T
+        shapes = node_shapes(self.degree, reference)[0]
         return _combined(np.ascontiguousarray(self._coordinates(cells)), shapes)
 
     def upright(self, cells: Ints) -> Bools:
@@ -72,6 +72,11 @@ class Isoparametric:
         return self.nodes.swapaxes(0, -2).take(self.cell_nodes[cells].T, axis=-1).swapaxes(0, -3)
 
 
+def node_shapes(degree: int, reference: Floats) -> Floats:
+    """The shape functions of a cell's nodes, and their two derivatives: (3, ..., q, nodes)."""
+    return mode_table(degree, reference) @ element_modes(lagrange_element(degree)).T
+
+
 def interpolated_map(degree: int, coordinates: Floats, reference: Floats) -> tuple[Floats, Floats]:
     """x and the Jacobian, from the nodes (2, ..., nodes of a cell, cells).
 
@@ -81,7 +86,7 @@ def interpolated_map(degree: int, coordinates: Floats, reference: Floats) -> tup
     if degree == 1:
         jacobian = np.moveaxis(spans, -2, 1)[..., None]
         return _combined(coordinates, barycentric(reference)), jacobian
-    table = mode_table(degree, reference) @ element_modes(lagrange_element(degree)).T
+    table = node_shapes(degree, reference)
     return _combined(coordinates, table[0]), np.stack(
         [_combined(spans, slope[..., 1:]) for slope in table[1:]], axis=1
     )

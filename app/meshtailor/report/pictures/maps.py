@@ -51,14 +51,18 @@ def _error_panel(title: str, grid: Grid, errors: Floats) -> Panel:
 def material_panels(grid: Grid, sampled: bool) -> list[Panel]:
     ((name, values),) = grid.point_data.items()
     title = ("Conductivity" if name == "conductivity" else "Young's modulus") + " of sample 0" * sampled
-    if values.max() > 20 * values.min():
-        title, values = f"{title}, log10", np.log10(values)
+    if f"cell_{name}" in grid.cell_data:  # in light colours, on which the sides show
+        material = Panel(title, grid, grid.cell_data[f"cell_{name}"], True, "summer")
+    elif values.max() > 20 * values.min():
+        material = Panel(f"{title}, log10", grid, np.log10(values))
+    else:
+        material = Panel(title, grid, values)
     if "area_ratio" not in grid.cell_data:
-        return [Panel(title, grid, values)]
+        return [material]
     ratios = np.log2(grid.cell_data["area_ratio"])
     reach = float(np.abs(ratios).max())
     return [
-        Panel(f"{title}, moved mesh", grid, values),
+        replace(material, title=f"{material.title}, moved mesh"),
         Panel("Cell area, moved over unmoved, log2", grid, ratios, True, "RdBu", (-reach, reach)),
     ]
 
