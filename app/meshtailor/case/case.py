@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from meshtailor.case.names import listing
@@ -40,6 +41,8 @@ _AT_POINTS = {
     "diffusion": ("source",),
     "elasticity": ("force", "displacement", "displacement_x", "displacement_y"),
 }
+#: The range of the normal numbers for which a case is checked, and its mesh is fitted and moved.
+_TYPICAL = (0.1372, 0.0731)
 #: [[boundary.NAME]] gives one name several conditions, each with its own `where`.
 BoundaryTables = Annotated[
     tuple[BoundaryTable, ...], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])
@@ -182,6 +185,12 @@ class Case(Table):
     def draws(self, normals: Floats) -> dict[str, Floats]:
         """Their values (batch,) for normal numbers (batch, n), whose first columns serve the random ones."""
         return draws(self.parameters, self._formulas, self.random.parameters if self.random else {}, normals)
+
+    @property
+    def typical_parameters(self) -> dict[str, float]:
+        """With the random ones a little off their medians, where a load or a difference may vanish."""
+        normals = np.linspace(*_TYPICAL, len(self.random.parameters) if self.random else 0)
+        return self.parameters | {name: each.item() for name, each in self.draws(normals[None]).items()}
 
     def drawn(self) -> Iterator[tuple[str, Drawn]]:
         """The expressions that hold them, each with its key."""

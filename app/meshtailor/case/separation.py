@@ -48,7 +48,7 @@ class Separation:
         for at in program.needed([self._result]):
             is_random, is_spatial = self._depends(at)
             if not (is_random and is_spatial):
-                terms[at] = [at if is_random else program.one]
+                terms[at] = [at] if is_random else [program.one] * (at != program.zero)
                 continue
             operation, *operands = program.steps[at]
             match operation, *(terms[each] for each in operands):
@@ -56,7 +56,7 @@ class Separation:
                     found = only
                 case "+" | "-", list(left), list(right):
                     found = left + right
-                case "where", [program.one], list(left), list(right):
+                case "where", [program.one] | [], list(left), list(right):
                     found = left + right
                 case "where", [_], list(left), list(right) if not self._depends(operands[0])[1]:
                     found = [program.apply("where", operands[0], each, program.zero) for each in left]

@@ -160,7 +160,7 @@ def join(case: Case, comm: Comm) -> Setup:
     mesh, labels, places, found, is_automatic = on_root(comm, for_the_others)
     mesh = whole.pop() if whole else mesh
     with collectively(comm):
-        data = Fields(case.parameters, mesh, case.mesh.axisymmetric)
+        data = Fields(case.typical_parameters, mesh, case.mesh.axisymmetric)
         build = partial(_problem, case, _boundaries(case, labels), places)
         problem, exact = build(data)
         found = completed(case, mesh, problem, found)

@@ -39,6 +39,8 @@ BAR = {key: table for key, table in PLATE.items() if key != "diffusion"} | {
 }
 FIELD = {"random__log_variance": 0.5, "random__length": 0.9, "random__modes": 6}
 ONLY_LOAD = {"random__parameters": {"q": ROD["random"]["parameters"]["q"]}}
+TOP = {"kind": "maximum", "component": "y"}
+PHASES = {"distribution": "two-phase", "contrast": 10, "fraction": 0.4, "length": 0.9}
 STRESS = {"kind": "point", "at": [0.5, 0.4], "component": "von_mises"}
 
 
@@ -57,7 +59,15 @@ def rows_of(case, folder):
         changed(PLATE, diffusion__reaction="q**2", diffusion__conductivity=[["k", 0], [0, 1]]),
         BAR,
         changed(BAR, outputs__stress=STRESS, **ONLY_LOAD),
+        changed(BAR, outputs__stress=STRESS, outputs__top=TOP, boundary__right__traction=["q", "twice*y"]),
         changed(BAR, elasticity__poisson="0.5/(1 + k)"),
+        changed(
+            BAR,
+            mesh={"rectangle": [0.5, 0, 1, 1], "cells": 2, "axisymmetric": True},
+            elasticity={"young": "k", "poisson": 0.3, "thermal_expansion": 0.1, "temperature_change": "q"},
+            elasticity__element="displacement",
+            points={"corner": {"at": [1, 1], "force": [1, "twice"]}},
+        ),
     ],
 )
 def test_each_sample_is_the_single_run_with_its_parameters(case, tmp_path):
@@ -70,7 +80,12 @@ def test_each_sample_is_the_single_run_with_its_parameters(case, tmp_path):
 
 @pytest.mark.parametrize(
     "case",
-    [changed(PLATE, **FIELD), changed(ROD, adapt__method="r", **FIELD), changed(BAR, **FIELD, **ONLY_LOAD)],
+    [
+        changed(PLATE, **FIELD),
+        changed(PLATE, diffusion__source=1, random=PHASES, **ONLY_LOAD),
+        changed(ROD, adapt__method="r", **FIELD),
+        changed(BAR, **FIELD, **ONLY_LOAD),
+    ],
 )
 def test_superposition_gives_what_each_own_solve_does(case, monkeypatch):
     case = changed(case, adapt__estimate=False)
@@ -107,6 +122,7 @@ def test_a_draw_that_makes_the_material_invalid_is_a_failed_sample():
         meshtailor.run(case)
 
 
+@pytest.mark.filterwarnings("ignore:.*jumps inside")
 def test_a_jump_that_moves_is_warned_of():
     with pytest.warns(MeshtailorWarning, match="diffusion.source has a jump that moves"):
         meshtailor.run(changed(PLATE, diffusion__source="x < k/3", sampling__samples=2))

@@ -1,9 +1,14 @@
 """Samples that each have an equation of their own, on one mesh and with the same unknowns."""
 
+from functools import cached_property
+
 from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.fem.equation import Equation
 from meshtailor.fem.outputs import functional_of
 from meshtailor.parallel import on_root
+
+#: What is cached and holds nothing of the equation's data.
+_OF_THE_MESH = ("_shares", "_geometry", "_nodal", "_node_probes", "_output_probes", "_tracker")
 
 
 class RestatedSamples(TriangleSamples):
@@ -22,5 +27,8 @@ class RestatedSamples(TriangleSamples):
             return False
         self._plain.restate(equation, same_matrix)
         self.equation = equation
+        for name, member in vars(TriangleSamples).items():
+            if isinstance(member, cached_property) and name not in _OF_THE_MESH:
+                vars(self).pop(name, None)
         self._functionals = [functional_of(self._space, equation, output) for output in self._outputs]
         return True

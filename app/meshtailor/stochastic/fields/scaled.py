@@ -42,25 +42,25 @@ class ScaledFactors:
 
     def __init__(self, factors: Factors, labels: Ints, scales: Floats) -> None:
         self.field, self.normals = factors.field, factors.normals
-        self._factors, self._labels, self._scales = factors, labels, scales
+        self.unscaled, self._labels, self._scales = factors, labels, scales
 
     def __len__(self) -> int:
-        return len(self._factors)
+        return len(self.unscaled)
 
     def __getitem__(self, index: int) -> Field:
         parts = dict(zip(self._labels.tolist(), map(Constant, self._scales[index]), strict=True))
-        return self._factors[index] * (ByRegion(parts) if len(parts) > 1 else parts.popitem()[1])
+        return self.unscaled[index] * (ByRegion(parts) if len(parts) > 1 else parts.popitem()[1])
 
     def at(self, sites: Sites) -> Floats:
-        return self._factors.at(sites) * self._in(sites.regions)
+        return self.unscaled.at(sites) * self.scales_in(sites.regions)
 
     def at_moved(self, x: Floats, regions: Ints) -> Floats:
-        return self._factors.at_moved(x, regions) * self._in(regions)
+        return self.unscaled.at_moved(x, regions) * self.scales_in(regions)
 
     def gradient_at(self, sites: Sites) -> Floats:
-        return self._factors.gradient_at(sites) * self._in(sites.regions)[:, None]
+        return self.unscaled.gradient_at(sites) * self.scales_in(sites.regions)[:, None]
 
-    def _in(self, regions: Ints) -> Floats:
+    def scales_in(self, regions: Ints) -> Floats:
         if len(self._labels) == 1:
             return self._scales
         return np.take_along_axis(self._scales, np.searchsorted(self._labels, np.atleast_2d(regions)), axis=1)

@@ -44,11 +44,11 @@ class TwoPhaseField(SeriesField):
         return TwoPhaseFactors(self, self._multiplier, xi)
 
     @cached_property
-    def _multiplier(self) -> "_Level":
-        return _Level(self._gaussian, self.fraction)
+    def _multiplier(self) -> "_Threshold":
+        return _Threshold(self._gaussian, self.fraction)
 
 
-class _Level:
+class _Threshold:
     """What the samples of one field share."""
 
     def __init__(self, gaussian: GaussianField, fraction: float) -> None:
@@ -60,7 +60,7 @@ class _Level:
 class LevelSet(GaussianSamples):
     """g less its level, for a batch. It is positive in the phase that `contrast` multiplies."""
 
-    def __init__(self, level: _Level, xi: Floats) -> None:
+    def __init__(self, level: _Threshold, xi: Floats) -> None:
         super().__init__(level.gaussian, xi, level.coefficients)
         self._tables = level.tables
 
@@ -73,7 +73,7 @@ class LevelSet(GaussianSamples):
 class TwoPhaseFactors:
     """The `Factors` for normal numbers `xi`. Their gradient is that within the phases, which is zero."""
 
-    def __init__(self, field: TwoPhaseField, level: _Level, xi: Floats) -> None:
+    def __init__(self, field: TwoPhaseField, level: _Threshold, xi: Floats) -> None:
         self.field, self.normals = field, xi
         self.level_set, self.contrast = LevelSet(level, xi), field.contrast
 

@@ -1,6 +1,6 @@
 """The problem that a case gives for other values of its parameters."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -17,10 +17,16 @@ class DrawnFields(Fields):
     """Makes and checks anew only the data that hold a random parameter, apart from the `fixed` keys."""
 
     def __init__(
-        self, nominal: Fields, values: Mapping[str, float], kept: dict[str, Field], fixed: Collection[str]
+        self, nominal: Fields, values: Mapping[str, float], kept: dict[str, Any], fixed: Collection[str]
     ) -> None:
-        super().__init__({**nominal.parameters, **values}, nominal.mesh)
+        vars(self).update(vars(nominal), parameters={**nominal.parameters, **values})
         self._nominal, self._kept, self._fixed = nominal, kept, fixed
+
+    def within(self, regions: Sequence[int]) -> Fields:
+        if (name := f"within {regions}") not in self._kept:
+            self._kept[name] = self._nominal.within(regions), {}
+        part, kept = self._kept[name]
+        return DrawnFields(part, self.parameters, kept, self._fixed)
 
     def material(self, key: str, value: Data, rule: Rule = FINITE) -> Field:
         return self._made(Fields.material, key, value, rule)
@@ -45,7 +51,7 @@ class DrawnProblems:
 
     def __init__(self, setup: Setup) -> None:
         self._build, self._data = setup.build, setup.data
-        self._kept: dict[str, Field] = {}
+        self._kept: dict[str, Any] = {}
         self._nominal = self._build(self.data({}))[0]
 
     def data(self, values: Mapping[str, float], fixed: Collection[str] = ()) -> Fields:

@@ -1,6 +1,6 @@
 """What the random parameters of a case act on, which decides how much a sample has to solve anew."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -26,7 +26,8 @@ MATERIALS = ("diffusion.conductivity", "elasticity.young")
 class ParameterRoles:
     def __init__(self, setup: Setup) -> None:
         self._setup, case = setup, setup.case
-        drawn = list(case.drawn())
+        random, drawn = case.random, list(case.drawn())
+        assert random
         self._separations = {
             each.text: Separation(each.text, case.parameters, case.varying) for _, each in drawn
         }
@@ -34,13 +35,12 @@ class ParameterRoles:
         self._loads = [each for key, each in self._by_key if _is_load(key)]
         others = {key for key, _ in self._by_key if not _is_load(key)}
         is_linear = not (isinstance(setup.problem, Elasticity) and setup.problem.rubber)
-        #: Whether every draw gives the same linear operator.
+        #: Whether every draw gives the same linear operator, and whether no field then changes it.
         self.keeps_operator = is_linear and not others
+        self.keeps_matrix = self.keeps_operator and not random.has_field
         #: The key of the material, if that is random.
         self.material = next(iter(others & set(MATERIALS)), None)
         self.labels = np.unique(setup.mesh.regions)
-        random = case.random
-        assert random
         #: Whether the field's deviation or its kriging changes with the parameters.
         self.changes_field = any(key.startswith("random.") for key in others) or bool(
             others and (random.measured or (random.spread and random.variance is not None))
@@ -48,24 +48,27 @@ class ParameterRoles:
         scales = self.material and not case.has_exact and random.distribution != "two-phase"
         #: Whether each load is a sum Σ cⱼ(θ) fⱼ(x), and the material c(θ) f(x) in each region.
         self.is_separable = (
-            not self.changes_field
+            is_linear
+            and not self.changes_field
             and others <= ({self.material} if scales else set())
-            and (is_linear or not self._loads)
             and all(each.terms and (_is_load(key) or len(each.terms) == 1) for key, each in self._by_key)
         )
 
-    def load_coefficients(self, values: Mapping[str, Floats], count: int) -> Floats:
-        """The cⱼ of all loads: (count, terms)."""
+    def load_coefficients(self, normals: Floats) -> Floats:
+        """The cⱼ of all loads: (batch, terms)."""
+        values, count = self._setup.case.draws(normals), len(normals)
         return np.hstack([np.empty((count, 0)), *(each.coefficients(values, count) for each in self._loads)])
 
-    def scales(self, values: Mapping[str, Floats], count: int) -> Floats:
-        """The material over the nominal one, (count, labels). It is NaN where that is not one number."""
+    def scales(self, normals: Floats) -> Floats:
+        """The material over the case's own, (batch, labels). It is NaN where that is not one number."""
+        count = len(normals)
         scales = np.ones((count, len(self.labels)))
         if not self.material:
             return scales
         case, (table, key) = self._setup.case, self.material.split(".")
         given: Data = getattr(getattr(case, table), key)
-        nominal = {name: np.array([case.parameters[name]]) for name in values}
+        values = case.draws(normals)
+        nominal = {name: np.array([self._setup.data.parameters[name]]) for name in values}
 
         def ratios(value: Tensor) -> Iterator[Floats]:
             if isinstance(value, tuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.equations.problems import equation_of
-from meshtailor.errors import InputError, MeshtailorWarning, SolveError
+from meshtailor.errors import MeshtailorWarning, SolveError
 from meshtailor.fem.batch.restated import RestatedSamples
 from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.fields import Field, Floats
@@ -26,7 +26,7 @@ from meshtailor.study.parameters.roles import ParameterRoles
 from meshtailor.study.parameters.samples import DrawnSamples
 from meshtailor.study.random_field import check_variance, random_field
 from meshtailor.study.sampling.discretisation import Discretisation
-from meshtailor.study.setup import Setup, material_of
+from meshtailor.study.setup import Setup
 
 #: The most normal numbers in a batch.
 BATCH_NUMBERS = 2**21
@@ -56,13 +56,7 @@ class FieldModel:
 
     def multiplier(self, normals: Floats) -> Field:
         """One sample's material over the case's."""
-        if not self.drawn:
-            return self.inputs.factors(normals)[0]
-        try:
-            problem, factors = self.drawn.own_factors(self.inputs, normals)
-        except InputError as error:
-            raise SolveError(str(error)) from None
-        return factors[0] * material_of(problem) / material_of(self.discretisation.problem)
+        return self.drawn.multiplier(self.inputs, normals) if self.drawn else self.inputs.factors(normals)[0]
 
     def describe(self) -> dict[str, Any]:
         size = {"cells": len(self.discretisation.mesh.cells), "dofs": self.solver.dofs}
