@@ -62,7 +62,7 @@ class AdaptiveLoop[S: Step](ABC):
         best = step = self.first()
         while True:
             self._record(step, on_step)
-            best = min(step, best, key=self._rank)
+            best = min(step, best, key=self.rank)
             if (limit := self.shortfall(step)) or step.error <= (tolerance or 0.0):
                 return self.outcome(step, limit)
             if len(self.history) > allowed:
@@ -93,6 +93,6 @@ class AdaptiveLoop[S: Step](ABC):
         if on_step is not None:
             on_step(solution, self.history[-1])
 
-    def _rank(self, step: S) -> tuple[bool, float]:
+    def rank(self, step: S) -> tuple[bool, float]:
         """Only the first mesh can have too many unknowns. Among errors above 100 %, the later step wins."""
         return step.solution.dofs > self.settings.max_dofs, min(step.error, 1.0)

@@ -120,9 +120,9 @@ class IntervalLoop(AdaptiveLoop[IntervalStep]):
             output_errors=best.output_errors,
         )
 
-    def _rank(self, step: IntervalStep) -> tuple[bool, float]:
+    def rank(self, step: IntervalStep) -> tuple[bool, float]:
         """Relative errors of outputs level off once they pass 1, and distances do not."""
-        return super()._rank(step)[0], step.distance
+        return super().rank(step)[0], step.distance
 
     def _solve(self, plan: Plan) -> IntervalStep:
         return self._estimator.measure(solve_interval(IntervalMesh(plan[0]), plan[1], self._estimator.data))

@@ -15,6 +15,7 @@ import numpy as np
 
 from meshtailor.adapt.triangles.forecast import decays_of, remainders_of
 from meshtailor.adapt.triangles.singular import Singularities
+from meshtailor.fem.constraints import supported_labels
 from meshtailor.fem.hierarchical.estimate import JUMP_GROWTH, ROUNDINGS, Indicators, indicators
 from meshtailor.fem.hierarchical.solve import EnrichedSolve
 from meshtailor.fem.outputs import extreme_of
@@ -29,6 +30,10 @@ from meshtailor.solution import OutputError
 KNOWN_SAFETY, REMAINDER_SAFETY = 1.2, 1.5
 #: A continuous fit is at most this many times worse than the best one in each cell.
 _CONFORMITY = 3.0
+#: At finite strain the norms take a rotation for a strain, and their product is up to 20 times too large. So
+#: a cell counts this many times a(u⁺ − u, z⁺ − z) itself, and at least that share of the product. The sum of
+#: those terms' sizes was 0.8 to 6 times the true error on a sheared pad and a laminated bearing.
+_TANGENT_SAFETY, _LEAST_PRODUCT = 2.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,11 @@ class Goal:
         """That of the solution's own value, or of a `value` from another solve."""
         pair, solution = self.paired, solved.solution
         value, products = self.value if value is None else value, pair.enrichment_norms**2
-        strengths = points.least_strengths(solution.mesh, pair.stiffness)
+        strengths = points.least_strengths(
+            solution.mesh,
+            pair.stiffness,
+            supported_labels(solution.equation, 0) | supported_labels(solution.equation, 1),
+        )
         left = remainders_of(decays_of(pair, solution.degrees), solution.degrees, strengths)
         # Convection and locking can make a(u, z) far larger than the product of the norms.
         excess = max(abs(self.enriched_value - self.value) / (products.sum() + pair.noise**2 + 1e-300), 1.0)
@@ -101,9 +110,13 @@ def goals_of(solved: EnrichedSolve, outputs: Sequence[Output]) -> dict[str, Goal
         unseen = (
             z.enrichment_norms * np.sqrt(left / (1 - left)) + (output.kind == "energy") * u.data_oscillation
         )
+        products = _own_errors(u, solution.degrees) * z.enrichment_norms
+        if not solution.equation.is_linear and output.kind != "energy":
+            tangents = assembly.pairings(enriched - plain, solved.enriched.state - solution.state)
+            products = (_TANGENT_SAFETY * np.abs(tangents)).clip(_LEAST_PRODUCT * products, products)
         paired = replace(
             u,
-            enrichment_norms=np.sqrt(_own_errors(u, solution.degrees) * z.enrichment_norms),
+            enrichment_norms=np.sqrt(products),
             data_oscillation=np.sqrt(np.hypot(u.data_oscillation, u.jumps) * unseen),
             quadrature_error=np.sqrt(_in_quadrature(u.quadrature_error * weights)),
             material_error=np.sqrt(_in_quadrature(u.material_error * z.norms)),

@@ -72,6 +72,7 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
         return self._solve(self._first, None)
 
     def following(self, step: TriangleStep) -> TriangleStep | str:
+        self._folds.foresee(step)
         while True:
             if limit := self._folds.limit(step, self.settings.tolerance or step.error):
                 return limit
@@ -92,7 +93,8 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
             return limit
         aim, too_large = self._tempered(self._method.aim(step)), False
         for _ in range(RETRIES):
-            rest = np.sqrt(max(aim**2 - self._folds.kept_error(step) ** 2, aim**2 / 10))
+            kept = self._folds.kept_error(step)
+            rest = np.sqrt(max(aim**2 - kept**2, aim**2 / 10, kept**2 / 10))
             hp_mesh = self._method.next_mesh(self._folds.held_back(step, self._points), self._points, rest)
             count = self._solver.unknowns(hp_mesh)
             if count > max_dofs:
@@ -113,6 +115,11 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
     def shortfall(self, step: TriangleStep) -> str | None:
         return step.solution.limit
 
+    def rank(self, step: TriangleStep) -> tuple[bool, float]:
+        """Near a fold the estimate grows while the solution still improves, so the later step wins."""
+        is_too_large, error = super().rank(step)
+        return is_too_large, 0.0 if self._folds.counts else error
+
     def missed(self, best: TriangleStep) -> str:
         return super().missed(best) if best.output_errors is None else "not every output meets the tolerance"
 
@@ -130,7 +137,9 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
             limit,
             *found,
             details=dict(best.solution.details),
-            output_errors=best.output_errors,
+            output_errors=best.output_errors
+            if best.solution.limit
+            else self._folds.tightened(best.output_errors),
         )
 
     def _tempered(self, aim: float) -> float:

@@ -14,7 +14,8 @@ from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.pinning import nearest_vertex
 from meshtailor.meshing.strips import BENT
-from meshtailor.meshing.topology import corner_vertices, topology
+from meshtailor.meshing.topology import corner_vertices, labelled_sides, topology
+from meshtailor.problem import Labels
 
 #: A vertex is suspected if this share of the highest degrees' gradient sits at it, rather than at
 #: the other corners of its cells: less is asked where labels meet.
@@ -58,10 +59,11 @@ def round_vertices(mesh: TriangleMesh, values: Floats | Ints) -> Floats:
     return np.bincount(mesh.cells.ravel(), weights, len(mesh.points))
 
 
-def _junctions(mesh: TriangleMesh, stiffness: Floats) -> tuple[Bools, Floats]:
+def _junctions(mesh: TriangleMesh, stiffness: Floats, held: Labels | None = None) -> tuple[Bools, Floats]:
     """The vertices where labels meet or a jump in the material turns, and each one's least likely strength.
 
-    That strength is the one of a checkerboard with the same contrast (Kellogg).
+    That strength is the one of a checkerboard with the same contrast (Kellogg). Given the `held` edges, it is
+    milder where only two sectors of material meet and neither is held.
     """
     links, count = topology(mesh), len(mesh.points)
     contrasts = np.abs(np.log(np.divide(*stiffness[links.edge_cells.T]))) * ~links.on_boundary
@@ -72,6 +74,13 @@ def _junctions(mesh: TriangleMesh, stiffness: Floats) -> tuple[Bools, Floats]:
     np.add.at(turns, ends, (directions / np.abs(directions))[:, None] * [1, -1])
     np.maximum.at(largest, ends, contrasts[jumps, None])
     corners = (np.abs(turns) > 0.5) | (np.bincount(ends.ravel(), minlength=count) > 2)
+    if held is not None:
+        sectors = (
+            np.bincount(ends.ravel(), minlength=count)
+            + np.bincount(links.edges[links.on_boundary].ravel(), minlength=count) // 2
+        )
+        sectors[labelled_sides(mesh, held).ends] = 3
+        largest[sectors <= 2] = 0
     real = mesh.edge_labels < BENT
     edges = {name: getattr(mesh, name)[real] for name in ("edges", "edge_labels", "edge_parameters")}
     corners[corner_vertices(replace(mesh, **edges))] = True
@@ -138,12 +147,12 @@ class Singularities:
         at_vertices[list(self.tips)] = [tip.strength for tip in self.tips.values()]
         return at_vertices[mesh.cells].min(axis=1)
 
-    def least_strengths(self, mesh: TriangleMesh, stiffness: Floats) -> Floats:
+    def least_strengths(self, mesh: TriangleMesh, stiffness: Floats, held: Labels) -> Floats:
         """The same, with the worst taken for each corner that has not been measured.
 
         A flat cell sees less of what happens at its corner.
         """
-        corners, guesses = _junctions(mesh, stiffness)
+        corners, guesses = _junctions(mesh, stiffness, held)
         corners[[*self.cleared, *(vertex for vertex, tip in self.tips.items() if tip.measurements)]] = False
         flatness = np.clip(mesh.diameters**2 / (4 * mesh.areas), 1.0, FLATTEST)
         guessed = np.where(corners, guesses, np.inf)[mesh.cells].min(axis=1) / np.sqrt(flatness)

@@ -68,6 +68,14 @@ class Assembly:
         (numbers, signs), spread = self._dofs[index], self.batches[index].layout.spread
         return np.tensordot(state[numbers] * signs, spread, 1).swapaxes(0, 1)
 
+    def pairings(self, test: Floats, trial: Floats) -> Floats:
+        """The form of two states, or a nonlinear one's tangent, in each cell."""
+        parts = [
+            batch.pairings(self.modes(index, test), self.modes(index, trial), batch.form)[None]
+            for index, batch in enumerate(self.batches)
+        ]
+        return self.by_cell(parts, 1)[0]
+
     def _add_load(self, batch: CellBatch, accuracy: float) -> Floats:
         (loads, errors), (numbers, signs) = (
             batch.loads(self.simplices, accuracy),

@@ -225,12 +225,16 @@ class CellBatch:
         """Of a function, in each cell."""
         if self.uniform:
             return np.maximum(sum(_by_mode(term, modes).sum(axis=1) for term in norm), 0.0)
+        return self.pairings(modes, modes, norm).clip(0)
+
+    def pairings(self, test: Floats, trial: Floats, terms: list[Term]) -> Floats:
+        """A bilinear form of two functions, in each cell."""
         quadrature, total = modal_rule(self.enriched), np.zeros(len(self.cells))
-        for term in norm:
-            test = _operated(modes[term.test], term.values.shape[0]) @ quadrature.modes
-            trial = _operated(modes[term.trial], term.values.shape[1]) @ quadrature.modes
-            total += np.einsum("acq,abcq,bcq->cq", test, term.values, trial) @ quadrature.weights
-        return total.clip(0)
+        for term in terms:
+            left = _operated(test[term.test], term.values.shape[0]) @ quadrature.modes
+            right = _operated(trial[term.trial], term.values.shape[1]) @ quadrature.modes
+            total += np.einsum("acq,abcq,bcq->cq", left, term.values, right) @ quadrature.weights
+        return total
 
     def spectrum(self, modes: Floats, norm: list[Term]) -> Floats:
         """The squared norm that each degree 1, 2, … adds to a function: (cells, enriched degree)."""
