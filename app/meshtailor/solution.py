@@ -166,8 +166,11 @@ def scales_of(factors: Factors, regions: Ints) -> Floats | None:
 
 
 class Mover(Protocol):
-    def move(self, factors: Factors) -> tuple[Floats, Floats]:
-        """Each sample's points (batch, n, 2) and edge parameters (batch, edges, 2), on every rank."""
+    def move(self, factors: Factors) -> tuple[Floats, ...]:
+        """Each sample's points (batch, n, 2) and edge parameters (batch, edges, 2), on every rank.
+
+        For two phases, also the levels (batch, n) at those points by which the cells get their phases.
+        """
 
 
 @dataclass(frozen=True)

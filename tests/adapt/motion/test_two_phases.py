@@ -106,15 +106,26 @@ def test_duality_holds_to_second_order_on_moved_meshes():
 def test_a_moved_mesh_keeps_its_geometry_and_has_few_cut_cells():
     mesh, factors = split_disc(4), phases(9, ((-1, -1), (1, 1)), 0.6)
     mover = PhaseMover(mesh, Diffusion(), Motion())
-    points, parameters = mover.move(factors)
+    points, parameters, levels = mover.move(factors)
     for sample in zip(points, parameters, strict=True):
         moved = replace(mesh, points=sample[0], edge_parameters=sample[1])
         assert_valid(moved)
         assert np.bincount(mesh.regions, cell_areas(moved))[1:] == pytest.approx(np.pi / 2)
-    before, after = (CellShares(mesh)(factors.level_set, each).shares for each in (None, points))
+    before, after = (CellShares(mesh)(factors.level_set, each).shares for each in (None, (points, levels)))
     assert np.minimum(after, 1 - after).sum() < 0.05 * np.minimum(before, 1 - before).sum()
     alone = mover.move(factors.field.factors(factors.normals[[8]]))[0]
     assert alone[0] == pytest.approx(points[8], abs=1e-12)
+
+
+def test_a_round_inclusion_keeps_its_area():
+    """The polygon of vertices on its rim would lose over 0.5 % of it."""
+    mesh, disc = square(16), Plane(None, None)
+    disc.values = lambda x: 1 - ((x - 0.51) ** 2).sum(axis=1) / 0.3**2
+    (points,), _, levels = PhaseMover(mesh, flow(), Motion()).move(disc)
+    found = CellShares(mesh)(disc, (points[None], levels))
+    shares = found.is_above.astype(float)
+    shares[found.places] = found.shares
+    assert shares @ replace(mesh, points=points).areas == pytest.approx(np.pi * 0.3**2, rel=1e-3)
 
 
 def test_the_motion_is_the_same_in_any_units_and_under_rotation():

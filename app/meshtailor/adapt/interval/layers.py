@@ -1,10 +1,11 @@
 """A two-phase medium on an interval: its interfaces, nodes that lie on them, and each cell's material."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from meshtailor.adapt.motion.zeros import to_zeros
+from meshtailor.adapt.motion.zeros import levels_at, to_zeros
 from meshtailor.fields import ZERO, Field, Floats, Ints
 from meshtailor.interval.data import REGION
 from meshtailor.interval.meshes import cells_holding
@@ -68,21 +69,18 @@ class LayerSearch:
         x, levels = self._x, phases.level_set.at(self._sites)
         is_above = levels > 0
         samples, lefts = np.nonzero(is_above[:, 1:] != is_above[:, :-1])
-        counts = np.bincount(samples, minlength=len(levels))
-        used = np.arange(counts.max(initial=0)) < counts[:, None]
-        starts, values, shares = np.full(used.shape, x[0]), np.ones(used.shape), np.ones(used.shape)
-        starts[used], values[used] = x[lefts], levels[samples, lefts]
-        shares[used] = np.maximum(values[used] / (values[used] - levels[samples, lefts + 1]), 1e-9)
-        guesses = shares * (x[1] - x[0])
-        found = to_zeros(
-            phases.level_set, starts[:, None], guesses[:, None], 1 / shares, values, _SECANT_STEPS
+        values = levels[samples, lefts]
+        shares = np.maximum(values / (values - levels[samples, lefts + 1]), 1e-9)
+        guesses, evaluate = shares * (x[1] - x[0]), partial(levels_at, phases.level_set, len(levels), samples)
+        found = to_zeros(evaluate, x[lefts, None], guesses[:, None], 1 / shares, values, _SECANT_STEPS)
+        zeros = np.split(
+            (x[lefts] + found * guesses).clip(x[0], x[-1]), np.searchsorted(samples, range(1, len(levels)))
         )
         return [
             Layers(
-                np.r_[x[0], zeros[:count].clip(x[0], x[-1]), x[-1]],
-                np.where(np.arange(count + 1) % 2 != first, phases.contrast, 1.0),
+                np.r_[x[0], own, x[-1]], np.where(np.arange(len(own) + 1) % 2 != first, phases.contrast, 1.0)
             )
-            for zeros, count, first in zip(starts + found * guesses, counts, is_above[:, 0], strict=True)
+            for own, first in zip(zeros, is_above[:, 0], strict=True)
         ]
 
 

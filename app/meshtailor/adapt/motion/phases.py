@@ -4,6 +4,8 @@ Across a jump that cuts cells the energy converges at first order, whatever the 
 it converges at second order again. No equation is solved here, and every rank does the same work.
 """
 
+from functools import partial
+
 import numpy as np
 
 from meshtailor.adapt.motion import snapping
@@ -12,8 +14,9 @@ from meshtailor.adapt.motion.materials import interfaces_of
 from meshtailor.adapt.motion.necks import Necks
 from meshtailor.adapt.motion.sizes import check_stretch
 from meshtailor.adapt.motion.sliding import Sliding
-from meshtailor.adapt.motion.zeros import to_zeros
+from meshtailor.adapt.motion.zeros import levels_at, to_zeros
 from meshtailor.adapt.settings import Motion, check_two_phase
+from meshtailor.fem.space import add_at
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import topology
@@ -22,6 +25,11 @@ from meshtailor.solution import Factors, Sites, SmoothSamples, phases_of
 
 #: Evaluations of the level set along each step.
 _SECANT_STEPS = 4
+#: An edge whose middle is further from the interface, over its length, is no chord. Across a neck it is 1/4.
+_DEEPEST = 0.15
+
+#: Samples, rising, and a vertex of each.
+type Places = tuple[Ints, Ints]
 
 
 class PhaseMover:
@@ -46,40 +54,67 @@ class PhaseMover:
         limits = np.outer(2 * mesh.areas, [SMALLEST_AREA, self._guard.largest_area])
         self._around = self._cells, starts, order // 3, limits
 
-    def move(self, factors: Factors) -> tuple[Floats, Floats]:
-        """Points (batch, vertices, 2) and edge parameters (batch, edges, 2)."""
-        q = self._motions(factors)
-        return self._sliding.points(q), self._sliding.edge_parameters(q)
+    def move(self, factors: Factors) -> tuple[Floats, ...]:
+        """Points (batch, vertices, 2), edge parameters (batch, edges, 2), and levels (batch, vertices).
+
+        The levels vanish at the vertices that stand for the interface.
+        """
+        q, levels, offsets, at = self._motions(factors)
+        points, phases = self._sliding.points(q), phases_of(factors)
+        assert phases
+        levels[at] = levels_at(phases.level_set, len(q), at[0], points[at]) - offsets
+        return points, self._sliding.edge_parameters(q), levels
 
     def moved_mesh(self, factors: Factors, index: int) -> TriangleMesh:
         """The mesh of one sample."""
-        return self._sliding.moved(self._motions(factors)[index])
+        return self._sliding.moved(self._motions(factors)[0][index])
 
     def close(self) -> None:
         self._necks.close()
 
-    def _motions(self, factors: Factors) -> Floats:
+    def _motions(self, factors: Factors) -> tuple[Floats, Floats, Floats, Places]:
+        """The motions, the levels before the last steps, and the levels that those aim at in their places."""
         phases = phases_of(factors)
         assert phases
-        start = self._necks.motions(np.ascontiguousarray(phases.level_set.at(self._sites)))
+        level_set = phases.level_set
+        start = self._necks.motions(np.ascontiguousarray(level_set.at(self._sites)))
         points = self._sliding.points(start)
-        return self._allowed(start, points, *self._steps(phases.level_set, points))
-
-    def _steps(self, level_set: SmoothSamples, points: Floats) -> tuple[Floats, list[Ints]]:
-        """Steps (batch, vertices, 2) from the points to the interface, and the vertices that take one."""
         levels = np.ascontiguousarray(level_set.values(points.swapaxes(1, 2)))
-        guesses, chosen = np.zeros((*levels.shape, snapping.COLUMNS)), np.zeros(levels.shape, dtype=np.int64)
-        counts = [
-            snapping.choose(*each, *self._graph) for each in zip(chosen, guesses, levels, points, strict=True)
+        guesses, rows = np.zeros((*levels.shape, snapping.COLUMNS)), np.empty(levels.shape, dtype=np.int64)
+        chosen = [
+            row[: snapping.choose(row, *own, *self._graph)]
+            for row, *own in zip(rows, guesses, levels, points, strict=True)
         ]
-        # Samples with fewer vertices than the others search for some that they then leave alone.
-        at = np.arange(len(levels))[:, None], chosen[:, : max(counts, default=0)]
-        starts, lines = points[at].swapaxes(1, 2), guesses[at].swapaxes(1, 2)
-        multiples = to_zeros(level_set, starts, lines[:, :2], lines[:, 2], levels[at], _SECANT_STEPS)
-        steps, lists = np.zeros_like(points), [row[:count] for row, count in zip(chosen, counts, strict=True)]
-        for own, vertices, found in zip(steps, lists, lines[:, :2] * multiples[:, None], strict=True):
-            own[vertices] = found.T[: len(vertices)]
-        return steps, lists
+        at = np.arange(len(levels)).repeat(list(map(len, chosen))), np.concatenate(chosen)
+        lines, evaluate = guesses[at], partial(levels_at, level_set, len(levels), at[0])
+        multiples = to_zeros(evaluate, points[at], lines[:, :2], lines[:, 2], levels[at], _SECANT_STEPS)
+        found = lines[:, :2] * multiples[:, None]
+        # How far each vertex goes along its line for a unit of the level.
+        rates = np.divide(-found, levels[at][:, None], out=np.zeros_like(found), where=found != 0)
+        offsets = self._balancing(level_set, len(levels), at, points[at] + found, np.hypot(*rates.T))
+        steps = np.zeros_like(points)
+        steps[at] = found + rates * offsets[:, None]
+        return self._allowed(start, points, steps, chosen), levels, offsets, at
+
+    def _balancing(
+        self, level_set: SmoothSamples, batch: int, at: Places, x: Floats, rates: Floats
+    ) -> Floats:
+        """For vertices at x on the interface, the levels at which their chords give each phase its true area.
+
+        A chord's mean level is 2/3 of that at its middle. Without this, every convex part would shrink.
+        """
+        places = np.full((batch, len(self.mesh.points)), -1, dtype=np.int32)
+        places[at] = np.arange(len(x))
+        first, second = (places.take(ends, axis=1) for ends in self._edges.T)
+        samples, edges = np.nonzero((first | second) >= 0)
+        ends = np.stack([first[samples, edges], second[samples, edges]])
+        middles, lengths = (
+            levels_at(level_set, batch, samples, x[ends].mean(axis=0)),
+            np.hypot(*np.diff(x[ends], axis=0)[0].T),
+        )
+        weights = lengths * (np.abs(middles) * rates[ends].max(axis=0) < _DEEPEST * lengths)
+        sums, totals = (add_at(ends, np.stack([each, each]), len(x)) for each in (weights * middles, weights))
+        return np.divide(-2 / 3 * sums, totals, out=np.zeros(len(x)), where=totals > 0)
 
     def _allowed(self, start: Floats, points: Floats, steps: Floats, chosen: list[Ints]) -> Floats:
         """The motions (batch, size) that go on from `start` by as much of the steps as spoils no cell."""

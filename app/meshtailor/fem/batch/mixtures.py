@@ -38,11 +38,11 @@ class CellShares:
         )
         self._sites = Sites(self._points.T, np.ones(len(mesh.points), dtype=np.int64))
 
-    def __call__(self, level_set: SmoothSamples, points: Floats | None) -> Mixtures:
-        """`points` (batch, vertices, 2) are those of the moved copies."""
-        levels = level_set.at(self._sites) if points is None else level_set.values(points.swapaxes(1, 2))
-        levels, batch = np.ascontiguousarray(levels), len(levels)
-        points = np.require(self._points[None] if points is None else points, float, ["C", "W"])
+    def __call__(self, level_set: SmoothSamples, moved: tuple[Floats, Floats] | None = None) -> Mixtures:
+        """`moved` copies are given by their points (batch, vertices, 2) and the levels there."""
+        given = moved or (self._points[None], level_set.at(self._sites))
+        points, levels = (np.require(each, float, ["C", "W"]) for each in given)
+        batch = len(levels)
         is_above, cells = (
             np.empty((batch, len(self._cells)), bool),
             np.zeros((batch, len(self._cells)), np.int64),

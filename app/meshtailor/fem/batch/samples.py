@@ -37,7 +37,8 @@ _BATCH_NUMBERS, _LARGEST_BATCH = 1_300_000, 256
 #: Without the lanes, a batch serves only the mover: its cells over all samples, and its most samples.
 _PLAIN_CELLS, _LARGEST_PLAIN_BATCH = 20_000, 16
 
-type Moved = tuple[Floats, Floats]
+#: What a `Mover` gives.
+type Moved = tuple[Floats, ...]
 
 
 class TriangleSamples:
@@ -142,17 +143,17 @@ class TriangleSamples:
         """The mover's answer, and the samples for which it had none. Those are left at rest."""
         if self.mover is None:
             return None, np.zeros(len(factors), dtype=bool)
-        points, parameters = self.mover.move(factors)
+        points, parameters, *levels = self.mover.move(factors)
         lost = ~np.isfinite(points).all(axis=(1, 2))
         if lost.any():
             points, parameters = points.copy(), parameters.copy()
             points[lost], parameters[lost] = self.mesh.points, self.mesh.edge_parameters
-        return (points, parameters), lost
+        return (points, parameters, *levels), lost
 
     def _material(self, factors: Factors, motion: Moved | None) -> SampledMaterial | MixedMaterial:
         if (phases := phases_of(factors)) is None:
             return SampledMaterial(self.equation, factors)
-        mixtures = self._shares(phases.level_set, motion[0] if motion else None)
+        mixtures = self._shares(phases.level_set, (motion[0], motion[2]) if motion else None)
         return MixedMaterial(self.equation, mixtures, phases.contrast, scales_of(factors, self.mesh.regions))
 
     def _solve_batch(
@@ -163,7 +164,7 @@ class TriangleSamples:
         fields: bool,
     ) -> tuple[Floats, Floats, Bools]:
         """What `_solve_alone` gives, for all samples, and whether each passed its checks."""
-        moved = self._geometry.moved(*motion) if motion else None
+        moved = self._geometry.moved(*motion[:2]) if motion else None
         space = self._space.placed(moved) if moved else self._space
         solved, passed = system.solve(material.together(), len(material), space)
         outputs = np.empty((len(material), len(self._outputs)))
@@ -193,7 +194,9 @@ class TriangleSamples:
         outputs = np.array([[functional.value(solution) for functional in self._functionals]])
         if not fields:
             return outputs, np.empty(1)
-        return outputs, self._fields(solution.state[None], self._geometry.moved(*motion) if motion else None)
+        return outputs, self._fields(
+            solution.state[None], self._geometry.moved(*motion[:2]) if motion else None
+        )
 
     def _mesh_of(self, motion: Moved, index: int) -> TriangleMesh:
         return replace(self.mesh, points=motion[0][index], edge_parameters=motion[1][index])
