@@ -17,6 +17,9 @@ CONFIDENCE = 0.95
 #: A continued tail is believed up to this many times the variance of the samples. A choice: it must only
 #: keep the run going, until the samples themselves show more.
 MOST_UNSEEN = 16
+#: A mean is near normal from so many samples for each squared skewness, by Cochran's rule.
+#: The variance is raised by the ratio of that count to the actual one, up to a factor that is a choice.
+SAMPLES_PER_SKEW, MOST_FOR_SKEW = 25, 3
 
 
 @dataclass(frozen=True)
@@ -98,13 +101,15 @@ def estimate(
     """The finest model's mean and variance, each as a telescoping sum over independent levels.
 
     A run that stops by its error gives the `jump` of its target. Each level's error then allows for samples
-    that have not come yet: those of a heavy tail, and one in which the level below is off by that jump.
+    that have not come yet: those of a skewed or heavy tail, and one in which the level below
+    is off by that jump.
     """
     outputs, finest = levels[0].fine.shape[1], finest_values(levels) if limits else np.empty(0)
     counted = [level.mapped(lambda values: with_indicators(values, limits)) for level in levels]
     shares = np.array([level.squared_error() for level in counted])
     counts = np.array([[len(level.solved())] for level in levels])
     if jump is not None:
+        shares[:, :outputs] *= [_skew_allowance(level.change(lambda values: values)) for level in levels]
         shares[:, :outputs] += _tail_shares(levels)
         shares[1:, :outputs] += levels[0].change(sample_variance) * (jump / counts[1:]) ** 2
     # A count is uncertain by at least one sample, also where none passes or no two levels differ.
@@ -121,6 +126,15 @@ def estimate(
         one_signed=np.r_[keeps_its_sign(levels), np.zeros(len(limits), dtype=bool)],
         passages=tuple(Passage.of(limit, finest) for limit in limits),
     )
+
+
+def _skew_allowance(values: Floats) -> Floats:
+    """Among few skewed samples, a low mean comes with a low error, which would end the run."""
+    offsets = values - values.mean(axis=0)
+    scores = np.divide(
+        offsets, offsets.std(axis=0), out=np.zeros_like(offsets), where=offsets.std(axis=0) > 0
+    )
+    return np.minimum(1 + SAMPLES_PER_SKEW * (scores**3).mean(axis=0) ** 2 / len(values), MOST_FOR_SKEW)
 
 
 def _tail_shares(levels: Sequence[LevelOutputs]) -> Floats:
