@@ -1,6 +1,6 @@
-"""Monte Carlo samples a second on the random square, beside a careful plain DOLFINx loop.
+"""Monte Carlo samples a second on the random square and block, beside a careful plain DOLFINx loop.
 
-    python scripts/benchmarks/throughput.py [--quick] [--cpu-time | --two-ranks]
+    python scripts/benchmarks/throughput.py [--quick] [--cpu-time | --two-ranks | --elasticity]
 
 Every figure comes from a process of its own, with one BLAS thread, and is the best of a few runs
 taken in turn. Both sides time only the sampling loop. Ours is `seconds.solve` of `meshtailor.run`,
@@ -18,21 +18,30 @@ import time
 from pathlib import Path
 
 CASE = Path(__file__).with_name("random_square.toml")
+BLOCK = Path(__file__).with_name("random_block.toml")
 PEER = Path(__file__).with_name("dolfinx_sampling_peer.py")
 #: Squares a side, and the samples that the peer and we take, for 1, 16 and 160 times the cells.
 SIZES = {25: (600, 6000), 100: (48, 320), 316: (5, 40)}
 QUICK_SIZES = {25: (200, 1500)}
 #: Squares a side and degree of the small meshes that a tolerance tends to choose.
 SMALL = ((2, 3), (4, 3), (6, 3), (3, 4), (2, 5))
+#: Our element and its degree, and the peer's element with the same unknowns.
+ELEMENTS = (
+    ("biorthogonal", 1, "mini"),
+    ("displacement", 1, "displacement"),
+    ("taylor-hood", 2, "taylor-hood"),
+)
 
 
 def work(arguments: argparse.Namespace) -> None:
     """Make one run, and print its seconds a sample as the peer does."""
     if arguments.cpu_time:
         time.perf_counter = time.process_time
-    method, cells, degree, samples = arguments.worker
+    kind, cells, degree, samples = arguments.worker
+    method, _, element = kind.partition(":")
     if method == "peer":
         sys.argv[1:] = ["--cells", cells, "--degree", degree, "--samples", samples]
+        sys.argv += ["--element", element] if element else []
         runpy.run_path(str(PEER), run_name="__main__")
         return
 
@@ -42,17 +51,17 @@ def work(arguments: argparse.Namespace) -> None:
 
     overrides = {
         "mesh.cells": [int(cells)] * 2,
-        "diffusion.degree": int(degree),
+        f"{'elasticity' if element else 'diffusion'}.degree": int(degree),
         "adapt.method": method,
         "sampling.samples": int(samples),
-    }
-    summary = meshtailor.run(CASE, overrides=overrides).summary
+    } | ({"elasticity.element": element} if element else {})
+    summary = meshtailor.run(BLOCK if element else CASE, overrides=overrides).summary
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps({"seconds_per_sample": summary["seconds"]["solve"] / summary["samples"]}))
 
 
 def rates(arguments: argparse.Namespace, *runs: tuple[str, int, int, int, int]) -> list[float]:
-    """Samples a second of each run: its method, squares a side, degree, samples and ranks."""
+    """Samples a second of each run: its method[:element], squares a side, degree, samples and ranks."""
     mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     best = [0.0] * len(runs)
     for _ in range(arguments.repeats or (1 if arguments.quick else 3)):
@@ -85,15 +94,18 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, help="runs of each kind (default 3)")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; leaves out two ranks")
     parser.add_argument("--two-ranks", action="store_true", help="only the speed-up on two ranks")
+    parser.add_argument("--elasticity", action="store_true", help="only the elastic block")
     parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
         work(arguments)
         return
 
-    if not arguments.two_ranks:
+    if not (arguments.two_ranks or arguments.elasticity):
         against_the_peer(arguments)
-    if not arguments.cpu_time:
+    if not arguments.two_ranks:
+        elastic_block(arguments)
+    if not (arguments.cpu_time or arguments.elasticity):
         header("2,500 cells", "Two ranks / one")
         for name, method, samples in ("Unmoved", "none", 24_000), ("Moved", "r", 4000):
             runs = [(method, 25, 1, samples // (4 if arguments.quick else 1), ranks) for ranks in (1, 2)]
@@ -115,6 +127,18 @@ def against_the_peer(arguments: argparse.Namespace) -> None:
     for cells, degree in SMALL[: 1 if arguments.quick else None]:
         peer, ours = rates(arguments, ("peer", cells, degree, 500, 1), ("none", cells, degree, 16_000, 1))
         row(4 * cells**2, degree, 1e6 / peer, 1e6 / ours, ours / peer)
+
+
+def elastic_block(arguments: argparse.Namespace) -> None:
+    header("Cells", "Element", "Peer's element", "Peer, samples/s", "Unmoved, samples/s", "Ratio")
+    for cells, samples in ((25, 40), (64, 6))[: 1 if arguments.quick else 2]:
+        for element, degree, theirs in ELEMENTS:
+            runs = (
+                (f"peer:{theirs}", cells, degree, samples, 1),
+                (f"none:{element}", cells, degree, 12 * samples, 1),
+            )
+            peer, ours = rates(arguments, *runs)
+            row(4 * cells**2, f"`{element}`", theirs, peer, ours, ours / peer)
 
 
 if __name__ == "__main__":

@@ -77,8 +77,10 @@ class Probes:
     def read(self, values: Floats, geometry: Isoparametric, located: Located) -> Floats:
         """From `NodalValues` (batch, components, nodes) in moved geometries to (batch, components, n)."""
         nodes, basis = self._nodes.take(located.cells, axis=0), self._basis(geometry, located)
-        local = np.stack([sample.take(own, axis=1) for sample, own in zip(values, nodes, strict=True)])
-        return (local * basis[:, None]) @ np.ones(nodes.shape[-1])
+        found = np.empty((*values.shape[:2], len(self.points)))
+        for sample, own, shapes, out in zip(values, nodes, basis, found, strict=True):
+            np.matmul(sample.take(own, axis=1) * shapes, np.ones(own.shape[1]), out=out)
+        return found
 
     def _basis(self, geometry: Isoparametric, located: Located) -> Floats:
         if self.degree == 1:
