@@ -56,6 +56,11 @@ def elasticity(
     form_mu, form_c = (mean_mu, mean_c) if element.is_diagonal else (mu, c)
 
     work = _work(hoop, form_mu, u, p - s * form_mu * hoop.dilation(u), v)
+    if problem.axisymmetric and element.is_diagonal and element.has_bubble:
+        # Under the weight r a linear u does work on the bubble, whose equation has a weight of its own.
+        linear, bubble = DISPLACEMENT.symbols[0], element.unknowns[2]
+        coupling = _work(hoop, form_mu, linear, -s * form_mu * hoop.dilation(linear), bubble.symbols[1])
+        work -= (1 - 1 / bubble.weight) * coupling
     prestress = (2 - n * s) * form_mu * theta * hoop.dilation(v)
     twin = element.galerkin_twin if element.is_stabilized else None
     equation = Equation(

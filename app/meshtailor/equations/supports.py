@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from meshtailor.errors import InputError
+from meshtailor.errors import InputError, warn
+from meshtailor.fem.evaluation import Evaluator
+from meshtailor.fem.points import SidePoints
+from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fem.ties import roller_holds
 from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.meshing.mapping import edge_lengths, edge_turning
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import clusters, components, edge_sides, marked_vertices
 from meshtailor.problem import Elasticity
@@ -13,6 +17,8 @@ from meshtailor.problem import Elasticity
 _FREE = 1e-9
 #: The normals of a curve have fewer digits.
 _FREE_ON_ROLLERS = 1e-6
+#: A body may leave a curved roller by this share of its displacement there.
+_LIFT = 0.01
 
 
 def held_edges(mesh: TriangleMesh, problem: Elasticity) -> Bools:
@@ -50,6 +56,26 @@ def check_supports(mesh: TriangleMesh, problem: Elasticity) -> None:
             _FREE_ON_ROLLERS if problem.rollers else _FREE,
             whole=pieces.max() == 0,
         )
+
+
+def check_sliding(solution: TriangleSolution) -> None:
+    """Warn where finite strain takes a body off a curved roller, which holds it to the tangent. Collective."""
+    space = solution.space
+    for roller in solution.equation.rollers if not solution.equation.is_linear else ():
+        sides, gap, size = edge_sides(space.mesh, roller.labels & space.mesh.curves.keys()), 0.0, 0.0
+        if len(sides):
+            points, curvatures = SidePoints(space, sides), edge_turning(space.mesh) / edge_lengths(space.mesh)
+            u = Evaluator(solution.equation, points, points.jets(solution.state)).array(
+                solution.equation.lower(solution.equation.quantities["u"])
+            )
+            slides = u[0] * points.normal[1] - u[1] * points.normal[0]
+            gap, size = (curvatures[sides.rows, None] * slides**2 / 2).max(), np.hypot(*u).max()
+        gap, size = np.max(space.comm.allgather((gap, size)), axis=0)
+        if gap > _LIFT * size:
+            warn(
+                f"{roller.name}: the body slides along the tangents of this curved side, and so leaves it by "
+                f"{gap:.2g}; a roller does not follow a curve at finite strain"
+            )
 
 
 def _holds(mesh: TriangleMesh, problem: Elasticity) -> tuple[Ints, Floats]:

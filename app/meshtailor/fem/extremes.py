@@ -181,8 +181,8 @@ class Extreme(Functional):
         distinct, places = np.unique(wedges.cells, return_inverse=True)
         degree, values = self._nodes(solved, distinct)
         modes = values[states, places] @ element_modes(lagrange_element(degree))
-        t, s, reach, tops = t.copy(), np.full(len(t), 0.5), np.ones(len(t)), np.full(len(t), -np.inf)
-        grid, active = np.linspace(-1, 1, 4 * degree + 5), np.arange(len(t))
+        t, s, reach, tops = t.copy(), np.full(len(t), 0.5), np.maximum(t, 1 - t), np.full(len(t), -np.inf)
+        grid, active = np.linspace(-1, 1, 2 * degree + 5), np.arange(len(t))
         for _ in range(_MOST_GRIDS):
             # Rays lie closer together near their common corner.
             fans = np.minimum(reach / np.maximum(s, 1e-300), 1.0)
@@ -206,7 +206,8 @@ class Extreme(Functional):
             reach[active] *= np.where(is_far[active] & (len(grid) == 5), 1.0, 2 / (len(grid) - 1))
             leaders = np.full(len(enough), -np.inf)
             np.maximum.at(leaders, states, tops)
-            gains = 2 * degree * spreads * reach
+            # On the rim of a cell the grid has points, but where a condition's switches meet it has none.
+            gains = spreads * (2 * degree * reach) ** (1 if wedges.where else 2)
             keeps_up = tops + gains >= leaders[states] - enough[states]
             grid, active = np.linspace(-1, 1, 5), np.flatnonzero(keeps_up & (gains > enough[states] / 10))
             if not len(active):

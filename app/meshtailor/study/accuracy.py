@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from meshtailor.adapt.settings import Refinement
+from meshtailor.equations.supports import check_sliding
 from meshtailor.errors import MeshtailorWarning, SolveError, warn
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.meshing.mesh import TriangleMesh
@@ -92,6 +93,8 @@ def _on_triangles(
 def judge(setup: Setup, outcome: Outcome, errors: Mapping[str, OutputError]) -> str | None:
     """Warn of each output that is in doubt, and return the limit that the run ends with."""
     settings, limit = setup.adaptivity, outcome.limit
+    if isinstance(outcome.solution, TriangleSolution):
+        check_sliding(outcome.solution)
     has_goals = isinstance(settings, Refinement) and bool(settings.goals and settings.tolerance)
     if isinstance(settings, Refinement) and settings.tolerance and _is_blind(setup):
         return limit or f"the tolerance may be missed, because the mesh does not follow {setup.missed[0]}"

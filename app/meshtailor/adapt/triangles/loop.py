@@ -113,7 +113,9 @@ class TriangleLoop(AdaptiveLoop[TriangleStep]):
         )
 
     def shortfall(self, step: TriangleStep) -> str | None:
-        return step.solution.limit
+        # An estimate may miss what no mesh can mend.
+        is_met = step.error <= (self.settings.tolerance or 0.0)
+        return step.solution.limit or (step.obstacle if is_met else None)
 
     def rank(self, step: TriangleStep) -> tuple[bool, float]:
         """Near a fold the estimate grows while the solution still improves, so the later step wins."""

@@ -278,9 +278,9 @@ def set_up(
     if settings.method == "h":
         allowed = RefinementLimits(degree, degree)
     else:
-        allowed = RefinementLimits(
-            lowest, highest, splits=settings.method != "p", lowers=settings.method != "p"
-        )
+        # An extreme would move to wherever a lower degree overshoots.
+        lowers = settings.method != "p" and not any(goal.is_extreme for goal in settings.goals)
+        allowed = RefinementLimits(lowest, highest, splits=settings.method != "p", lowers=lowers)
     equation = equation_of(mesh, problem, comm, allowed.highest)
     return degree, allowed, VariableDegreeSolver(mesh, equation, allowed.highest, settings, comm)
 

@@ -36,17 +36,20 @@ def write_msh(mesh: Mesh, path: str | Path) -> None:
     A curved mesh has six-node triangles, and its exact curves in a section that other programs
     skip. Cells in no group are given one without a name, since many programs need that.
     """
-    points, facets, cells = _parts(mesh)
+    points, *parts = _parts(mesh)
+    if mesh.point_groups:
+        points, marked = _marked(mesh, points)
+        parts.insert(0, marked)
     points = np.pad(points, [(0, 0), (0, 3 - mesh.dim)])
     with Path(path).open("w", encoding="utf-8", newline="\n") as file:
         file.write("$MeshFormat\n4.1 0 8\n$EndMeshFormat\n")
-        _write_names(file, [facets, cells])
-        _write_entities(file, points, [facets, cells])
+        _write_names(file, parts)
+        _write_entities(file, points, parts)
         file.write(f"$Nodes\n1 {len(points)} 1 {len(points)}\n{mesh.dim} 1 0 {len(points)}\n")
         _write_table(file, np.arange(1, len(points) + 1)[:, None])
         _write_table(file, points)
         file.write("$EndNodes\n")
-        _write_elements(file, [facets, cells])
+        _write_elements(file, parts)
         if isinstance(mesh, TriangleMesh):
             _write_geometry(file, mesh)
 
@@ -70,6 +73,18 @@ def _parts(mesh: Mesh) -> tuple[Floats, _Elements, _Elements]:
         _Elements(mesh.dim - 1, facets[named], _merged(labels[named], mesh.edge_groups), mesh.edge_groups),
         _Elements(mesh.dim, cells, mesh.regions, groups),
     )
+
+
+def _marked(mesh: Mesh, points: Floats) -> tuple[Floats, _Elements]:
+    """The nodes, with one for each physical point that has none, and those points."""
+    places = {place: label for label, place in enumerate(dict.fromkeys(p for group in mesh.point_groups for p in group.places))}
+    nodes = []
+    for place in places:
+        if not (points == place).all(axis=1).any():
+            points = np.vstack([points, place])
+        nodes.append([(points == place).all(axis=1).argmax()])
+    groups = [Group(group.tag, group.name, frozenset(map(places.__getitem__, group.places))) for group in mesh.point_groups]
+    return points, _Elements(0, np.array(nodes), np.arange(len(nodes)), groups)
 
 
 def _in_groups(labels: Ints, groups: Sequence[Group]) -> np.ndarray:
