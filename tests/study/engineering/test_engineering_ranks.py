@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 
-
 def answers():
     from mpi4py import MPI
 
@@ -41,7 +40,9 @@ def answers():
         },
     }
     found = [summary(case, **changes) for case in (ring, crack) for changes in ({}, at_degree(3))]
-    return [[each["dofs"], *each["outputs"].values(), *each["output_errors"].values()] for each in found] * (MPI.COMM_WORLD.rank == 0)
+    return [[each["dofs"], *each["outputs"].values(), *each["output_errors"].values()] for each in found] * (
+        MPI.COMM_WORLD.rank == 0
+    )
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

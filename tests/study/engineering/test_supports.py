@@ -100,7 +100,9 @@ def test_nothing_leaks_through_curved_rollers(changes):
         elasticity={"young": 1, "poisson": 0.5, "body_force": [0, -1]},
         **changes,
     )
-    assert abs(found["sag"]) < (1e-3 if changes else 5e-3) and found["high"] - found["low"] == pytest.approx(1.5, rel=0.02)
+    assert abs(found["sag"]) < (1e-3 if changes else 5e-3) and found["high"] - found["low"] == pytest.approx(
+        1.5, rel=0.02
+    )
 
 
 def test_a_polygon_that_stands_for_a_curve_still_slides(tmp_path):

@@ -77,13 +77,19 @@ def _parts(mesh: Mesh) -> tuple[Floats, _Elements, _Elements]:
 
 def _marked(mesh: Mesh, points: Floats) -> tuple[Floats, _Elements]:
     """The nodes, with one for each physical point that has none, and those points."""
-    places = {place: label for label, place in enumerate(dict.fromkeys(p for group in mesh.point_groups for p in group.places))}
+    places = {
+        place: label
+        for label, place in enumerate(dict.fromkeys(p for group in mesh.point_groups for p in group.places))
+    }
     nodes = []
     for place in places:
         if not (points == place).all(axis=1).any():
             points = np.vstack([points, place])
         nodes.append([(points == place).all(axis=1).argmax()])
-    groups = [Group(group.tag, group.name, frozenset(map(places.__getitem__, group.places))) for group in mesh.point_groups]
+    groups = [
+        Group(group.tag, group.name, frozenset(map(places.__getitem__, group.places)))
+        for group in mesh.point_groups
+    ]
     return points, _Elements(0, np.array(nodes), np.arange(len(nodes)), groups)
 
 
