@@ -146,7 +146,9 @@ def _with_files(tables: Tables, folder: Path) -> Tables:
     if (name := _find(tables, "mesh", "file")) is not None:
         tables = _replaced(tables, "mesh", "file", str(_path("mesh.file", name, folder)))
     if isinstance(name := _find(tables, "random", "measured"), str | os.PathLike):
-        rows = read_measurements(_path("random.measured", name, folder), len(_coordinates(tables)))
+        topology = getattr(_find(tables, "mesh", "dolfinx"), "topology", None)
+        dim = topology.dim if topology else len(_coordinates(tables))
+        rows = read_measurements(_path("random.measured", name, folder), dim)
         tables = _replaced(tables, "random", "measured", rows)
     return tables
 

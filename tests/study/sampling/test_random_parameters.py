@@ -1,4 +1,5 @@
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from meshtailor import InputError, SolveError
 from meshtailor.case.load import load
 from meshtailor.errors import MeshtailorWarning
 from meshtailor.study.parameters.roles import ParameterRoles
-from support_cases import changed
+from support_cases import ROOT, changed, saved
 
 ROD = {
     "parameters": {"k": 2, "q": 0, "twice": "2*q"},
@@ -22,6 +23,7 @@ ROD = {
         }
     },
     "sampling": {"samples": 6, "method": "mc"},
+    "adapt": {"estimate": False},
     "outputs": {"end": {"kind": "point", "at": 1}, "energy": {"kind": "energy"}},
 }
 PLATE = ROD | {
@@ -57,6 +59,11 @@ def rows_of(case, folder):
         changed(ROD, diffusion__conductivity="where(x < 0.5 + atan(q)/4, k, 1)"),
         changed(PLATE, diffusion__source="twice*x - max(q, 0)", boundary__left__value="q*y", **ONLY_LOAD),
         changed(PLATE, diffusion__reaction="q**2", diffusion__conductivity=[["k", 0], [0, 1]]),
+        changed(
+            PLATE,
+            mesh={"file": str(ROOT / "meshes" / "plate.geo"), "size": 0.3},
+            diffusion__conductivity={"matrix": 1, "insert": [["k**2", 0], [0, "3*k**2"]]},
+        ),
         BAR,
         changed(BAR, outputs__stress=STRESS, **ONLY_LOAD),
         changed(BAR, outputs__stress=STRESS, outputs__top=TOP, boundary__right__traction=["q", "twice*y"]),
@@ -74,7 +81,7 @@ def test_each_sample_is_the_single_run_with_its_parameters(case, tmp_path):
     fixed = {key: table for key, table in case.items() if key not in ("random", "sampling")}
     for row in rows_of(case, tmp_path)[-2:]:
         values = {f"parameters.{name}": row[name] for name in case["random"]["parameters"]}
-        alone = meshtailor.run(fixed, overrides=values | {"adapt.estimate": False}).summary["outputs"]
+        alone = meshtailor.run(fixed, overrides=values).summary["outputs"]
         assert {name: row[name] for name in alone} == pytest.approx(alone, rel=1e-8)
 
 
@@ -88,7 +95,6 @@ def test_each_sample_is_the_single_run_with_its_parameters(case, tmp_path):
     ],
 )
 def test_superposition_gives_what_each_own_solve_does(case, monkeypatch):
-    case = changed(case, adapt__estimate=False)
     x, combined = np.full((2 - ("interval" in case["mesh"]), 1), 0.7), meshtailor.run(case)
     monkeypatch.setattr(ParameterRoles, "is_separable", property(lambda _: False, lambda *_: None), False)
     alone = meshtailor.run(case)
@@ -126,6 +132,31 @@ def test_a_draw_that_makes_the_material_invalid_is_a_failed_sample():
 def test_a_jump_that_moves_is_warned_of():
     with pytest.warns(MeshtailorWarning, match="diffusion.source has a jump that moves"):
         meshtailor.run(changed(PLATE, diffusion__source="x < k/3", sampling__samples=2))
+
+
+def test_a_resumed_run_has_the_same_draws_and_notices_other_measurements(tmp_path):
+    (tmp_path / "wells.csv").write_text("0.5,3")
+    case = saved(changed(ROD, random__measured="wells.csv", random__variance=1, random__length=0.9), tmp_path)
+    meshtailor.run(case, tmp_path / "out", plots=False, overrides={"sampling.samples": 2})
+    resumed = meshtailor.run(case, tmp_path / "out", plots=False, resume=True)
+    assert np.array_equal(resumed.samples, meshtailor.run(tmp_path / "out" / "case.toml").samples)
+    (tmp_path / "wells.csv").write_text("0.5,4")
+    with pytest.raises(InputError, match=r"has changed \(random.measured"):
+        meshtailor.run(case, tmp_path / "out", plots=False, resume=True)
+
+
+def test_two_ranks_that_share_each_sample_give_the_same(mpirun, tmp_path):
+    cases = [changed(PLATE, **FIELD), changed(PLATE, diffusion__reaction="q**2")]
+    script = (
+        "import json, sys, meshtailor\n"
+        "for i, case in enumerate(json.loads(sys.argv[1])):\n"
+        "    meshtailor.run(case, str(i), plots=False, overrides={'sampling.ranks_per_sample': 2})"
+    )
+    done = mpirun(2, "-c", script, json.dumps(cases), cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for i, case in enumerate(cases):
+        shared = np.loadtxt(tmp_path / str(i) / "samples.csv", delimiter=",", skiprows=1)
+        assert shared[:, 1:4] == pytest.approx(meshtailor.run(case).samples, rel=1e-9)
 
 
 def test_the_resolved_case_keeps_its_formulas():

@@ -21,6 +21,8 @@ _TRIALS = 256
 _LARGEST_FIXED_BASIS, _LARGEST_BASIS = 100, 6
 #: The most unknowns in all solvers of such a basis together, and in a batch of combined fields.
 _BASIS_DOFS, _BATCH_NUMBERS = 500_000, 2**20
+#: A solver with smaller batches takes its samples one by one, and one solve then beats a basis of them.
+_LEAST_BATCH = 8
 #: Modelled seconds to combine the results of a basis: for a sample, and for each of its unknowns.
 _SAMPLE_COST, _DOF_COST = 1e-5, 1e-8
 #: The relative difference from the witness that rounding explains.
@@ -58,6 +60,8 @@ class CombinedDraws:
                 self._solved.append(self._single.solve(inputs, trials[[index]], True))
             else:
                 self._solvers.append(self._solver(trials[[index]]))
+        if len(self._solvers) > 1 and self.batch_size < _LEAST_BATCH:
+            return False
         if rule.witness is None:
             return not any(each.failures for each in self._solved)
         normals = trials[[rule.witness]]
