@@ -30,7 +30,7 @@ BEST_RATE = 3.0
 #: A mean's relative error for each unit of expected size that a grid leaves out, as found in diffusion, and
 #: the most that it may leave out. They only choose the sampler: the error of a grid is then measured.
 SENSITIVITY, MOST_LEFT = 0.1, 0.003
-TOO_ROUGH = "the polynomial of a sparse grid is not accurate enough; use sampling.method = 'qmc'"
+TOO_ROUGH = "the polynomial of a sparse grid cannot show it so well; use sampling.method = 'qmc'"
 
 
 def suffices(variances: Floats, tolerance: float, points: float) -> bool:
@@ -92,8 +92,11 @@ class Collocation:
             later = self._requests(self.grid(min(GROWTH * points, most))) if has_idle else []
             now = self.store.reduced(self._requests(grid), partial(_estimate, grid, self.limits), later)
             each = error_ratio(now.standard_error, target.budget(now, bias))[judged]
-            if len(grid.indices) >= INTERPOLATED and (each[judged < now.outputs] <= 1).all():
-                # More points would not change the polynomial, from which the probabilities come.
+            # Probabilities come from a polynomial, which more points do not change beyond its last term.
+            is_final = (judged >= now.outputs) & (
+                (len(grid.indices) >= INTERPOLATED) | (now.mean[judged] == 0)
+            )
+            if (is_final | (each <= 1)).all():
                 return replace(self._result(grid, now), limit=TOO_ROUGH if (each > 1).any() else None)
             over = each.max(initial=0)
             too_biased = target.bias_is_too_large(now, bias, judged)

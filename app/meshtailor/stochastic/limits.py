@@ -79,6 +79,11 @@ class Passage:
         """The most that such a shift of the output changes the probability."""
         return float(np.abs(self.margin.below(np.array([-shift, shift])) - self.probability).max())
 
+    def crossing(self, changes: Floats) -> float:
+        """The chance that a random one of these changes carries the output across the limit."""
+        sizes = np.abs(changes)
+        return float(np.mean(self.margin.below(sizes) - self.margin.below(-sizes)) / 2)
+
     def shift_for(self, change: float) -> float:
         """The least shift that changes the probability by so much."""
         reached = [p for p in (self.probability - change, self.probability + change) if 0 < p < 1]

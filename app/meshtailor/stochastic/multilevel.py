@@ -156,12 +156,9 @@ class Budget:
         means, chances = np.split(self.errors, [len(self.errors) - len(self.passages)])
         found = error_ratio(values[:, : len(means)].var(axis=0, ddof=1), means**2).tolist()
         for passage, error in zip(self.passages, chances, strict=True):
-            # Two levels' indicators differ where the change carries a sample across the limit.
-            changes, chance = np.abs(values[:, passage.limit.output]), passage.probability
-            variance = (
-                np.mean([passage.effect(d) for d in changes]) if is_difference else chance * (1 - chance)
-            )
-            found.append(max(variance / error**2, 1 / error) if error else np.inf)
+            chance, changes = passage.probability, values[:, passage.limit.output]
+            variance = passage.crossing(changes) if is_difference else max(chance * (1 - chance), error)
+            found.append(variance / error**2 if 0 < error < np.inf else 0 if error else np.inf)
         return max(*found, self.fewest * is_difference)
 
 

@@ -112,8 +112,9 @@ def estimate(
         shares[:, :outputs] *= [_skew_allowance(level.change(lambda values: values)) for level in levels]
         shares[:, :outputs] += _tail_shares(levels)
         shares[1:, :outputs] += levels[0].change(sample_variance) * (jump / counts[1:]) ** 2
-    # A count is uncertain by at least one sample, also where none passes or no two levels differ.
-    shares[:, outputs:] = np.maximum(shares[:, outputs:], 1 / counts**2)
+    passages = tuple(Passage.of(limit, finest) for limit in limits)
+    for at, passage in enumerate(passages, outputs):
+        shares[:, at] = np.maximum(shares[:, at], _least_shares(levels, passage, jump or 0.0))
     each = np.maximum(np.minimum(counts, levels[0].replicates or counts) - 1, 1)
     total = shares.sum(axis=0)
     fractions = np.divide(shares, total, out=np.full_like(shares, 1 / len(levels)), where=total > 0)
@@ -124,8 +125,25 @@ def estimate(
         degrees_of_freedom=1 / (fractions**2 / each).sum(axis=0),  # Welch and Satterthwaite
         shares=shares,
         one_signed=np.r_[keeps_its_sign(levels), np.zeros(len(limits), dtype=bool)],
-        passages=tuple(Passage.of(limit, finest) for limit in limits),
+        passages=passages,
     )
+
+
+def _least_shares(levels: Sequence[LevelOutputs], passage: Passage, jump: float) -> list[float]:
+    """Of a probability, by level. A count is uncertain by one sample, even where none passes.
+
+    Two levels' counts differ rarely, so that few samples may show no difference. The sizes of the changes in
+    the output itself tell how often they will. Where it keeps its sign, they grow with it up to the limit.
+    """
+    at, first = passage.limit.output, levels[0].change(lambda values: values)
+    shares = [1 / len(first) ** 2]
+    for level in levels[1:]:
+        changes, count = level.change(lambda values: values)[:, at], len(level.solved())
+        if keeps_its_sign(levels)[at]:
+            changes = changes * np.maximum(passage.limit.threshold / level.fine[level.solved(), at], 1)
+        rare = passage.crossing(jump * first[:, at].std(keepdims=True)) / count
+        shares.append((passage.crossing(changes) + rare) / count)
+    return shares
 
 
 def _skew_allowance(values: Floats) -> Floats:

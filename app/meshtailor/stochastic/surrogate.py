@@ -14,7 +14,7 @@ from meshtailor.stochastic.sparse_grid import INTERPOLATED, SparseGrid
 from meshtailor.stochastic.statistics import Estimate, estimate
 
 #: Values of the polynomial: those taken at once, which serve the quantiles, and the most for a probability.
-SAMPLES, MOST_SAMPLES = 4096, 2**20
+SAMPLES, MOST_SAMPLES = 4096, 2**18
 REPLICATES = 16
 
 
@@ -55,7 +55,8 @@ class Surrogate:
             full, rough = np.concatenate(parts, axis=1)
             found = estimate([LevelOutputs(full, None, REPLICATES)], limits)
             chances, errors = found.mean[outputs:], found.standard_error[outputs:]
-            if len(full) >= MOST_SAMPLES or (errors / asked <= chances / 4).all():
+            is_hopeless = (chances == 0) & (len(full) > SAMPLES)
+            if len(full) >= MOST_SAMPLES or (is_hopeless | (errors / asked <= chances / 4)).all():
                 return found, np.abs(with_indicators(rough, limits)[:, outputs:].mean(axis=0) - chances)
             parts += [
                 self._evaluate(at, self.values, self._in_logs) for at in range(len(parts), 4 * len(parts))

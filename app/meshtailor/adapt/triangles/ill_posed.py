@@ -21,7 +21,13 @@ from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mapping import SLACK, angle_between, cells_holding
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.pinning import nearest_vertex
-from meshtailor.meshing.topology import corner_vertices, joints, labelled_sides, marked_vertices
+from meshtailor.meshing.topology import (
+    boundary_labels,
+    corner_vertices,
+    joints,
+    labelled_sides,
+    marked_vertices,
+)
 from meshtailor.parallel import Comm, on_root
 from meshtailor.problem import Elasticity, Output, Problem
 
@@ -47,6 +53,19 @@ def at_point_loads(mesh: TriangleMesh, problem: Problem, outputs: Sequence[Outpu
             if is_hit or output.kind == "energy":
                 names.add(output.name)
     return names
+
+
+def at_random_interfaces(mesh: TriangleMesh, outputs: Sequence[Output]) -> set[str]:
+    """The extremes of gradients that reach the boundary, which two random phases meet in singular wedges."""
+    rim = np.unique(mesh.edges[np.isin(mesh.edge_labels, list(boundary_labels(mesh)))])
+    return {
+        output.name
+        for output in outputs
+        if output.is_extreme
+        and _has_gradients(output)
+        and (output.kind, output.component) != ("minimum", "von_mises")
+        and _covers(mesh, output, rim).any()
+    }
 
 
 def unbounded_outputs(

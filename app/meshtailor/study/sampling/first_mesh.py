@@ -14,6 +14,7 @@ import numpy as np
 
 from meshtailor.errors import InputError, MeshtailorWarning, SolveError
 from meshtailor.fields import Floats
+from meshtailor.interval.meshes import through
 from meshtailor.meshing.mapping import area, bounds
 from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
 from meshtailor.meshing.metric import remesh_in_metric
@@ -33,6 +34,8 @@ GMSH_SHARE = 0.75
 WORTH_STRETCHING = 3
 #: Lower levels have no fewer cells across.
 COARSEST = 2
+#: No cell that follows the material is narrower than this share of an interval.
+NARROWEST = 1e-9
 
 
 class FirstMesh:
@@ -77,6 +80,14 @@ class FirstMesh:
         while (coarse := too_wide(mesh, self.resolution.directions, widths)).any():
             mesh = bisect(mesh, coarse)[0]
         return replace(setup, mesh=mesh)
+
+    def through_breaks(self, setup: Setup, degree: int) -> Setup:
+        """An interval's mesh, with nodes around the narrow features of the material if it misses any."""
+        mesh, breaks = setup.mesh, self.resolution.breaks
+        if isinstance(mesh, IntervalMesh) and self.resolution.material_hides(mesh, degree):
+            is_apart = np.diff(breaks, prepend=-np.inf) > NARROWEST * self.sides[0]
+            return replace(setup, mesh=through(mesh, breaks[is_apart]))
+        return setup
 
     def coarser(self, setup: Setup) -> Iterator[Setup]:
         """The case on ever coarser meshes. A mesh file has none, unless it was stretched."""

@@ -20,7 +20,7 @@ from meshtailor.study.sampling.first_mesh import FirstMesh
 from meshtailor.study.sampling.models import Models
 from meshtailor.study.sampling.refining import TIGHTENING, graded, refined
 from meshtailor.study.sampling.resolution import Resolution
-from meshtailor.study.setup import Setup, chooses_meshes
+from meshtailor.study.setup import Setup, chooses_meshes, may_refine
 
 #: The highest degree that is chosen, and the one for a rough field, in elasticity and on lower levels.
 TOP_DEGREE, MODEST_DEGREE = 4, 3
@@ -219,8 +219,13 @@ class CaseHierarchy:
         for_a_cell = second.size / len(own.mesh.cells) * (1 if len(degrees) > 1 else 2**own.mesh.dim)
         return for_a_cell * self.meshes.cells_for(self.resolution.widths(degrees[0])) <= self.max_dofs
 
+    def _followed(self) -> Setup:
+        return (
+            self.meshes.through_breaks(self.start, self.degrees[-1]) if may_refine(self.setup) else self.start
+        )
+
     def _first(self) -> tuple[Discretisation, Stage]:
-        first = Discretisation.of(self.start)
+        first = Discretisation.of(self._followed())
         if not self.refines_samples:
             first = first.with_degree(self.degrees[0])
         if self.stages_move:

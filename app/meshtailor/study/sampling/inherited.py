@@ -39,6 +39,9 @@ class _EarlierHierarchy(CaseHierarchy):
     def replaces_mesh(self) -> bool:
         return False
 
+    def _followed(self) -> Setup:
+        return self.start
+
     @cached_property
     def start(self) -> Setup:
         sides = self.meshes.sides

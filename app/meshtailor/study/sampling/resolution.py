@@ -7,9 +7,11 @@ The truth may be as low as the harmonic mean, which for a log-variance σ² is e
 import basix
 import numpy as np
 
-from meshtailor.fields import Bools, Field, Floats
+from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.interval.data import IntervalData
 from meshtailor.meshing.mapping import cell_areas, cell_map
-from meshtailor.meshing.mesh import Mesh
+from meshtailor.meshing.mesh import IntervalMesh, Mesh
+from meshtailor.problem import Diffusion
 from meshtailor.stochastic.fields.inputs import RandomInputs
 from meshtailor.stochastic.fields.lognormal import LognormalField
 from meshtailor.study.setup import Setup
@@ -23,8 +25,8 @@ TWO_PHASE_SPACING = 0.5
 COARSE_SHARE = 0.02
 #: A given material is resolved where a cell's polynomials hold all but this share of its variation there.
 LEFT_OVER = 0.1
-#: Points at which a given material is read, as far as a cell has no more than the second count across.
-READINGS, MOST_ACROSS = 2**16, 64
+#: Points at which a given material is read, as far as no cell has more than the second count across.
+READINGS, MOST_ACROSS = 2**16, 16
 
 
 class Resolution:
@@ -35,6 +37,11 @@ class Resolution:
         self.spacings, self.directions = np.full(dim, np.inf), np.eye(dim)
         #: The field's correlation lengths along them.
         self.lengths = self.spacings
+        #: On an interval, the given material is smooth between these points, however narrow its features.
+        self.breaks = np.empty(0)
+        if isinstance(setup.mesh, IntervalMesh) and not self.material.piecewise_constant:
+            ends = float(setup.mesh.nodes[0]), float(setup.mesh.nodes[-1])
+            self.breaks = IntervalData(Diffusion(conductivity=self.material), ends).edges
         if field := inputs.field:
             self.lengths = field.lengths * SPACINGS.get(setup.case.random.covariance, 1)
             self.directions = field.directions
@@ -55,28 +62,50 @@ class Resolution:
             return 0.0
         return float(np.expm1(np.average(variances[coarse], weights=areas[coarse])))
 
+    def material_hides(self, mesh: Mesh, degree: int) -> float:
+        """The arithmetic over the harmonic mean, less 1, of what polynomials leave of the given material."""
+        if self.material.piecewise_constant:
+            return 0.0
+        cells, x, weights, basis = self._readings(mesh, degree)
+        starts = np.searchsorted(cells, np.arange(len(mesh.cells)))
+
+        def mean(values: Floats) -> Floats:
+            return np.add.reduceat(weights * values, starts, axis=-1)
+
+        logs = np.log(self.material(x, mesh.regions[cells]).clip(min=1e-300))
+        left = (logs - (mean(logs * basis)[:, cells] * basis).sum(axis=0)).clip(-50, 50)
+        is_missed = mean(left**2) > LEFT_OVER * mean((logs - mean(logs)[cells]) ** 2) + 1e-12
+        excess = mean(np.exp(left)) * mean(np.exp(-left)) - 1
+        return float(np.average(np.where(is_missed, excess, 0), weights=cell_areas(mesh)))
+
     def hides(self, mesh: Mesh, degree: int) -> float:
-        return self.field_hides(mesh, degree) + material_hides(self.material, mesh, degree)
+        return self.field_hides(mesh, degree) + self.material_hides(mesh, degree)
+
+    def _readings(self, mesh: Mesh, degree: int) -> tuple[Ints, Floats, Floats, Floats]:
+        """Gauss points, cell by cell: their cells, places, weights of sum 1, and orthonormal polynomials."""
+        across = int(np.clip((READINGS / len(mesh.cells)) ** (1 / mesh.dim), degree + 2, MOST_ACROSS))
+        kind = basix.CellType.triangle if mesh.dim == 2 else basix.CellType.interval
+        reference, weights = basix.make_quadrature(kind, 2 * across - 1)
+        if isinstance(mesh, IntervalMesh):
+            ends, lengths = np.union1d(mesh.nodes, self.breaks), np.diff(mesh.nodes)
+            cells = np.repeat(np.searchsorted(mesh.nodes, ends[:-1], side="right") - 1, len(weights))
+            x = (ends[:-1, None] + np.diff(ends)[:, None] * reference.T).reshape(1, -1)
+            weights = np.outer(np.diff(ends), weights).ravel() / lengths[cells]
+            inside = ((x - mesh.nodes[cells]) / lengths[cells]).reshape(-1, 1)
+            return (
+                cells,
+                x,
+                weights,
+                basix.tabulate_polynomials(basix.PolynomialType.legendre, kind, degree, inside),
+            )
+        count, basis = (
+            len(mesh.cells),
+            basix.tabulate_polynomials(basix.PolynomialType.legendre, kind, degree, reference),
+        )
+        x, cells = cell_map(mesh, reference)[0].reshape(2, -1), np.repeat(np.arange(count), len(weights))
+        return cells, x, np.tile(2 * weights, count), np.tile(basis / np.sqrt(2), count)
 
 
 def too_wide(mesh: Mesh, directions: Floats, widths: Floats) -> Bools:
     """The cells that are wider than `widths` along one of the `directions`."""
     return (np.ptp(mesh.points[mesh.cells] @ directions.T, axis=1) > widths * (1 + 1e-9)).any(axis=1)
-
-
-def material_hides(material: Field, mesh: Mesh, degree: int) -> float:
-    """The arithmetic over the harmonic mean, less 1, of what the cells' polynomials leave of it."""
-    if material.piecewise_constant:
-        return 0.0
-    across = int(
-        np.clip((READINGS / len(mesh.cells)) ** (1 / mesh.dim), degree + 2, MOST_ACROSS / mesh.dim**2)
-    )
-    kind = basix.CellType.triangle if mesh.dim == 2 else basix.CellType.interval
-    reference, weights = basix.make_quadrature(kind, 2 * across - 1)
-    basis = basix.tabulate_polynomials(basix.PolynomialType.legendre, kind, degree, reference)
-    logs = np.log(material(cell_map(mesh, reference)[0], mesh.regions[:, None]).clip(min=1e-300))
-    left, weights = logs - (logs * weights) @ basis.T @ basis, weights / weights.sum()
-    is_missed = left**2 @ weights > LEFT_OVER * (logs - (logs @ weights)[:, None]) ** 2 @ weights + 1e-12
-    left = left.clip(-50, 50)
-    excess = (np.exp(left) @ weights) * (np.exp(-left) @ weights) - 1
-    return float(np.average(np.where(is_missed, excess, 0), weights=cell_areas(mesh)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from meshtailor.errors import InputError, MeshtailorWarning, SolveError, warn
 from meshtailor.fields import Field, Floats
-from meshtailor.meshing.mesh import Mesh
+from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.report.progress import Progress
 from meshtailor.stochastic.store import SampleStore
@@ -18,6 +18,7 @@ from meshtailor.stochastic.team import team_of
 from meshtailor.stopwatch import net_clock
 from meshtailor.study.accuracy import unbounded_names
 from meshtailor.study.sampling import results, verdict
+from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.mesh_bias import MeshBias, mesh_bias
 from meshtailor.study.sampling.methods import MethodResult, SamplingMethod, model_of
 from meshtailor.study.sampling.recorder import SampleRecorder
@@ -59,7 +60,7 @@ def sample(setup: Setup, comm: Comm, folder: Path | None, resume: bool, progress
         fits, streams = team.on_root(lambda: (saved.fits_meshes, saved.inherited) if saved else (True, []))
         given, setup = setup, _following_the_data(setup, comm, fits or table.has_tolerance)
         earlier = (setup if fits and chooses_meshes(given) else given, streams) if streams else None
-        checking, unbounded = net_clock(), unbounded_names(setup, comm)
+        checking, unbounded = net_clock(), _unbounded(setup, comm)
         start, store = net_clock(), SampleStore(team, recorder.records, recorder)
         method = SamplingMethod(setup, store, bar.say, [names.index(name) for name in unbounded], earlier)
         recorder.rows_are_final, ready = method.is_plain, net_clock()
@@ -80,6 +81,15 @@ def _following_the_data(setup: Setup, comm: Comm, fits: bool) -> Setup:
     with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):
         misses = inspect(setup, comm).missed
     return fit(setup, comm) if misses else setup
+
+
+def _unbounded(setup: Setup, comm: Comm) -> set[str]:
+    names = unbounded_names(setup, comm)
+    if isinstance(setup.mesh, TriangleMesh) and Discretisation.of(setup).has_phases:
+        from meshtailor.adapt.triangles.ill_posed import at_random_interfaces
+
+        names |= at_random_interfaces(setup.mesh, setup.outputs)
+    return names
 
 
 def _check_groups(setup: Setup, comm: Comm, size: int) -> None:

@@ -85,7 +85,7 @@ def warn_of_bias(found: MeshBias, estimate: Estimate, names: Sequence[str], unbo
 
 def warn_of_empty_counts(estimate: Estimate, names: Sequence[str]) -> None:
     for at in range(len(names), len(estimate.mean)):
-        if estimate.mean[at] <= 0:
+        if estimate.mean[at] <= 0 and estimate.half_width[at] < 1:
             warn(
                 f"{_subjects(estimate, names)[at]} is given as 0, since the samples do not show it, "
                 f"but may be as high as {estimate.half_width[at]:.2g}"
