@@ -89,7 +89,8 @@ def test_each_sample_is_the_single_run_with_its_parameters(case, tmp_path):
     "case",
     [
         changed(PLATE, **FIELD),
-        changed(PLATE, diffusion__source=1, random=PHASES, **ONLY_LOAD),
+        changed(PLATE, diffusion__source=1, random=PHASES | ROD["random"]),
+        changed(ROD, random=PHASES | ROD["random"]),
         changed(ROD, adapt__method="r", **FIELD),
         changed(BAR, **FIELD, **ONLY_LOAD),
     ],

@@ -70,7 +70,7 @@ class LognormalField(SeriesField):
         """The field with the same modes, for another material and variance."""
         self._gaussian  # noqa: B018  (made now, so that the copies share it)
         other = copy(self)
-        vars(other).pop("_multiplier", None)
+        vars(other).pop("_shared", None)
         other._describe(material, variance)
         other._source = self
         return other
@@ -101,7 +101,7 @@ class LognormalField(SeriesField):
         return np.log(multipliers) / self._sigma + (self._center == "mean") * self._sigma / 2
 
     def _factors(self, xi: Floats) -> Factors:
-        prior, kriging = LognormalFactors(self._source or self, self._multiplier, xi), self._kriging
+        prior, kriging = LognormalFactors(self._source or self, self._shared, xi), self._kriging
         if not (kriging and self._measured):
             return prior
         drawn = self._standardised(prior.at(self._measured.sites))
@@ -109,7 +109,7 @@ class LognormalField(SeriesField):
         return ConditionedFactors(prior, self.deviation, kriging, weights)
 
     @cached_property
-    def _multiplier(self) -> Multiplier:
+    def _shared(self) -> Multiplier:
         variance = self._gaussian.variance
         if self._center == "geometric" or self._keep == "log-mean" or self._measured:
             variance = np.full_like(variance, self._center == "mean")

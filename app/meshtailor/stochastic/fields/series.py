@@ -87,7 +87,7 @@ class SeriesField(ABC):
         other = copy(self)
         other._keep = keep
         other.weights = self._expansion.weights(self._count(modes, None))
-        for cached in ("_gaussian", "_multiplier"):
+        for cached in ("_gaussian", "_shared"):
             vars(other).pop(cached, None)
         return other
 

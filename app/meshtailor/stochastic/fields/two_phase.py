@@ -41,10 +41,10 @@ class TwoPhaseField(SeriesField):
         return float(self.fraction * (1 - self.fraction) * np.log(self.contrast) ** 2)
 
     def _factors(self, xi: Floats) -> "TwoPhaseFactors":
-        return TwoPhaseFactors(self, self._multiplier, xi)
+        return TwoPhaseFactors(self, self._shared, xi)
 
     @cached_property
-    def _multiplier(self) -> "_Threshold":
+    def _shared(self) -> "_Threshold":
         return _Threshold(self._gaussian, self.fraction)
 
 

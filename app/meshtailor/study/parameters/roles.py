@@ -45,7 +45,7 @@ class ParameterRoles:
         self.changes_field = any(key.startswith("random.") for key in others) or bool(
             others and (random.measured or (random.spread and random.variance is not None))
         )
-        scales = self.material and not case.has_exact and random.distribution != "two-phase"
+        scales = self.material and not case.has_exact
         #: Whether each load is a sum Σ cⱼ(θ) fⱼ(x), and the material c(θ) f(x) in each region.
         self.is_separable = (
             is_linear
