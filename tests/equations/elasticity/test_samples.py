@@ -88,6 +88,10 @@ BATCHED = {
     "stabilized": (perturbed_square(3), material("1 + x", -0.3, element="stabilized", **LOADS)),
     "g-biorthogonal": (perturbed_square(3), material(1, 0.49, element="g-biorthogonal", **LOADS)),
     "displacement": (perturbed_square(3), material(1, 0.3, element="displacement", **LOADS)),
+    "revolved and heated": (
+        perturbed_square(3),
+        material(1, 0.4, axisymmetric=True, thermal_strain=field("x*y/9"), **LOADS),
+    ),
     "taylor-hood, curved": (quarter_annulus(2), inflated(material(1e-6, 0.5, degree=2), 1)),
 }
 

@@ -35,13 +35,9 @@ class _Prepared(NamedTuple):
 
 
 def suits_lanes(equation: Equation) -> bool:
-    """Whether it is linear and has no ties, and a sample changes nothing but the form in the cells."""
-    elsewhere = [equation.load, *(part for term in equation.edges for part in (term.form, term.load))]
-    return (
-        equation.is_linear
-        and not equation.has_ties
-        and not any(equation.is_sampled(equation.lower(each)) for each in elsewhere)
-    )
+    """Whether it is linear and has no ties, and a sample changes no term on edges."""
+    on_edges = (equation.lower(part) for term in equation.edges for part in (term.form, term.load))
+    return equation.is_linear and not equation.has_ties and not any(map(equation.is_sampled, on_edges))
 
 
 class BatchedSystem:
@@ -54,6 +50,8 @@ class BatchedSystem:
         # In DOLFINx's order, cells that follow each other have their dofs close together.
         self.space, self.equation, self._places = space, equation, np.argsort(space.cells)
         self._points = BatchPoints(space, space.cells, form_rule(equation, space))
+        self._load_points = BatchPoints(space, space.cells, load_rule(equation))
+        self._is_load_sampled = equation.is_sampled(equation.lower(equation.load))
         coefficients = Evaluator(equation, self._points)(equation.bilinear(equation.form))
         on_edges = [kind for *_, kind in edge_matrices(space, equation)]
         kind = max([operator_kind(equation, coefficients), *on_edges])
@@ -102,6 +100,9 @@ class BatchedSystem:
         else:
             coefficients = Evaluator(equation, points)(self._sampled)
             self._forms.add(matrix, coefficients, points.rule, points.jacobian_lanes)
+        if self._is_load_sampled:  # as by a thermal strain
+            load = prepared.load + self._cell_load(equation, points, batch)
+            prepared = prepared._replace(load=load, load_lanes=self._weighted(load))
         self.solver.factorise(matrix)
         states, forces, load, passed = self._solved(prepared, batch)
         if self._twin and equation.twin:
@@ -120,13 +121,8 @@ class BatchedSystem:
 
     def _solved(self, prepared: _Prepared, batch: int) -> tuple[Floats, Floats, Floats, Bools]:
         """The states, their internal forces and their loads, from the factors that the solver holds."""
-        solver, null, load, held = (
-            self.solver,
-            prepared.constraints.null_space,
-            prepared.load,
-            prepared.held_lanes,
-        )
-        lanes = prepared.load_lanes
+        solver, null, held = self.solver, prepared.constraints.null_space, prepared.held_lanes
+        load, lanes = prepared.load, prepared.load_lanes
         if null.exists:
             lifted = 0.0 if held is None else from_lanes(solver.multiply(repeated(held, batch)), batch)
             load = load - null.spread(null.uniform_loads(load - lifted)) * null.masses
@@ -178,9 +174,11 @@ class BatchedSystem:
             self._forms.add(
                 matrix, Evaluator(equation, points)(self._unsampled), points.rule, points.jacobian_lanes
             )
-        load = self._load(points, batch) + constraints.load
+        load = edge_vector(space, equation, "load").reshape(batch, -1) + constraints.load
+        if not self._is_load_sampled:
+            load += self._cell_load(equation, points, batch)
         if not is_moved:
-            load = load + constraints.part_loads(equation)
+            load += constraints.part_loads(equation)
         given = np.atleast_2d(constraints.values)
         held = to_lanes(given, len(given)) if given.any() else None
         return _Prepared(constraints, points, matrix, self._weighted(load), held, load)
@@ -193,28 +191,26 @@ class BatchedSystem:
             matrix[:, slots] += to_lanes(sums.reshape(-1, len(slots)), batch)
         return matrix
 
-    def _load(self, near: BatchPoints, batch: int) -> Floats:
+    def _cell_load(self, equation: Equation, near: BatchPoints, batch: int) -> Floats | float:
         """(batch, size). `near` has the same geometries, at the points of another rule."""
-        space, equation, rule = near.space, self.equation, load_rule(self.equation)
-        load, factors = (
-            edge_vector(space, equation, "load").reshape(batch, -1),
-            equation.linear(equation.load),
-        )
+        space, factors, points = near.space, equation.linear(equation.load), self._load_points
         if not factors.entries:
-            return load
-        points = BatchPoints(space, space.cells, rule, None if space is self.space else self._points)
-        if equation.is_constant(factors):
+            return 0.0
+        if space is not self.space:
+            points = BatchPoints(space, space.cells, points.rule, points)
+        if space is self.space or equation.is_constant(factors):
             values = Evaluator(equation, points)(factors)
-        else:
-            values = {
-                key: np.empty((batch, len(space.cells), len(points.reference))) for key in factors.entries
-            }
-            step = max(CHUNK_POINTS // (batch * len(points.reference)), 1)
-            for start in range(0, len(space.cells), step):
-                for key, part in Evaluator(equation, points.part(slice(start, start + step)))(
-                    factors
-                ).items():
-                    values[key][:, start : start + step] = part
+        else:  # in parts that stay in the cache
+            shape = batch, len(space.cells), len(points.reference)
+            values, step = (
+                {key: np.empty(shape) for key in factors.entries},
+                max(CHUNK_POINTS // (batch * shape[2]), 1),
+            )
+            for cells in (slice(start, start + step) for start in range(0, shape[1], step)):
+                for key, part in Evaluator(equation, points.part(cells))(factors).items():
+                    values[key][:, cells] = part
         lanes = repeated(np.zeros((1, 1, 1)), batch, space.size)
-        self._forms.add(lanes, values, rule, (near if space.geometry.degree == 1 else points).jacobian_lanes)
-        return load + self._unweighted(lanes, batch)
+        self._forms.add(
+            lanes, values, points.rule, (near if space.geometry.degree == 1 else points).jacobian_lanes
+        )
+        return self._unweighted(lanes, batch)

@@ -9,7 +9,7 @@ import numpy as np
 
 from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.equations.problems import equation_of
-from meshtailor.errors import MeshtailorWarning, SolveError
+from meshtailor.errors import MeshtailorWarning, SolveError, warn
 from meshtailor.fem.batch.restated import RestatedSamples
 from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.fields import Field, Floats
@@ -167,6 +167,11 @@ class Models:
         if isinstance(adaptivity, Refinement):
             from meshtailor.study.sampling.adaptive import AdaptiveSamples
 
+            if self.inputs.is_two_phase:
+                warn(
+                    f"adapt.method = '{adaptivity.method}' refines along every interface of a two-phase "
+                    "sample, which is very slow; 'r' moves the nodes onto them"
+                )
             return AdaptiveSamples(mesh, problem, outputs, adaptivity, comm)
         if adaptivity and discretisation.name not in self._movers:
             self._movers[discretisation.name] = self._mover(mesh, discretisation.problem, adaptivity)
