@@ -29,7 +29,7 @@ def test_the_level_set_gives_the_phases_and_its_gradient(modes):
     field, fixed = TwoPhaseField(BOX, 0.01, 0.3, "gaussian", 0.3, modes=modes), sites(50)
     factors = field.factors(np.random.default_rng(0).normal(size=(3, field.modes)))
     level, x = factors.level_set, np.tile(fixed.x, (3, 1, 1))
-    values, gradients = level.with_gradients(x)
+    values, gradients = level.values(x), level.gradients(x)
     assert level.at(fixed) == pytest.approx(values, abs=1e-12)
     for found in (
         factors.at(fixed),

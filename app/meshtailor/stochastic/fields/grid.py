@@ -29,9 +29,6 @@ class MappedGrid:
         slopes = np.stack([self.splines.evaluate(coefficients, x, each) for each in orders], axis=1)
         return slopes if self.frame is None else self.frame.T @ slopes
 
-    def with_gradients(self, coefficients: Floats, x: Floats) -> tuple[Floats, Floats]:
-        return self.values(coefficients, x), self.gradients(coefficients, x)
-
     def field(self, coefficients: Floats) -> Field:
         """One spline, with coefficients of shape `sizes`."""
         spline = Spline(self.splines, coefficients)

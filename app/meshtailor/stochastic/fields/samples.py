@@ -70,11 +70,7 @@ class GaussianSamples:
         """(batch, dim, n)"""
         return _joined([self.grid.gradients(*piece) for piece in self._pieces(x)], x.shape[1:])
 
-    def with_gradients(self, x: Floats) -> tuple[Floats, Floats]:
-        parts = [self.grid.with_gradients(*piece) for piece in self._pieces(x)]
-        return _joined([p[0] for p in parts], x.shape[2:]), _joined([p[1] for p in parts], x.shape[1:])
-
-    def splines(self) -> Iterator[tuple[slice, Floats]]:
+    def _splines(self) -> Iterator[tuple[slice, Floats]]:
         """The coefficients (rows, *sizes) on `grid`, for some rows of the batch at a time."""
         size = self._gaussian.variance.size
         step = max(1, _CHUNK // size)
@@ -94,7 +90,7 @@ class GaussianSamples:
         return coefficients
 
     def _pieces(self, x: Floats) -> Iterator[tuple[Floats, Floats]]:
-        return ((coefficients, x if len(x) == 1 else x[rows]) for rows, coefficients in self.splines())
+        return ((coefficients, x if len(x) == 1 else x[rows]) for rows, coefficients in self._splines())
 
 
 def _joined(parts: list[Floats], shape: tuple[int, ...]) -> Floats:
