@@ -59,7 +59,7 @@ def check_supports(mesh: TriangleMesh, problem: Elasticity) -> None:
 
 
 def check_sliding(solution: TriangleSolution) -> None:
-    """Warn where finite strain takes a body off a curved roller, which holds it to the tangent. Collective."""
+    """Warn where finite strain takes a body off a curved roller, along its tangent. Collective."""
     space = solution.space
     for roller in solution.equation.rollers if not solution.equation.is_linear else ():
         sides, gap, size = edge_sides(space.mesh, roller.labels & space.mesh.curves.keys()), 0.0, 0.0

@@ -60,7 +60,8 @@ class Extreme(Functional):
 
     def place(self, solved: Equilibrium) -> Floats:
         self._found(solved)
-        return summed(self.space.comm, sum((points.x[:, 0, 0] for points in self._top), np.zeros(2)))
+        x = summed(self.space.comm, sum((points.x[:, 0, 0] for points in self._top), np.zeros(2)))
+        return np.where(np.abs(x) < _TIE * np.ptp(self.space.box, axis=0), 0.0, x)
 
     def derivative(self, solved: Equilibrium) -> Floats:
         self._found(solved)
@@ -69,10 +70,11 @@ class Extreme(Functional):
     def integrals(self, solved: Equilibrium) -> Iterator[Integral]:
         return (Integral(self._quantity, points) for points in self._top)
 
-    def rivals(self, solved: Equilibrium, rougher: Floats, value: float) -> Floats:
+    def rivals(self, solved: Equilibrium, rougher: Floats, value: float, change: float) -> Floats:
         """By how much each cell might pass the `value`, given how it differs in a rougher state.
 
-        The adjoint speaks only of the place that leads now. All ranks must have the whole mesh.
+        The adjoint speaks only of the place that leads now, and of the `change` in the value there, which the
+        cells around share. All ranks must have the whole mesh.
         """
         excess = np.zeros(len(self.space.degrees))
         with collectively(self.space.comm):
@@ -81,7 +83,8 @@ class Extreme(Functional):
                     self._values(solved, points)[0],
                     self._values(replace(solved, state=rougher), points)[0],
                 )
-                highest = own.max(axis=-1) + _RIM * np.abs(own - other).max(axis=-1)
+                doubts = np.minimum(np.abs(own - other), np.abs(own - other - self._sign * change))
+                highest = own.max(axis=-1) + _RIM * doubts.max(axis=-1)
                 np.maximum.at(excess, points.cells, highest - self._sign * value)
         return summed(self.space.comm, excess)
 

@@ -163,3 +163,11 @@ def read_summary(folder: Path) -> dict[str, Any]:
     if summary["format"] > FORMAT:
         raise InputError(f"{path} has format {summary['format']}, which needs a newer meshtailor")
     return summary
+
+
+def stored_case(folder: Path) -> dict[str, Any]:
+    """The tables of the case that a run was for."""
+    try:
+        return tomllib.loads((folder / "case.toml").read_text(encoding="utf-8"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {folder / 'case.toml'}: {error}") from None

@@ -17,8 +17,9 @@ def williams(angle, opening, sliding, kappa):
     root = f"sqrt(sqrt({along}^2 + {across}^2) / (2*pi))"
 
     def held(t):
-        first = f"{root} * ({opening}*cos({t}/2)*({kappa} - cos({t})) + {sliding}*sin({t}/2)*({kappa} + 2 + cos({t})))"
-        second = f"{root} * ({opening}*sin({t}/2)*({kappa} - cos({t})) - {sliding}*cos({t}/2)*({kappa} - 2 + cos({t})))"
+        cos, sin, whole = f"cos({t}/2)", f"sin({t}/2)", f"cos({t})"
+        first = f"{root} * ({opening}*{cos}*({kappa} - {whole}) + {sliding}*{sin}*({kappa} + 2 + {whole}))"
+        second = f"{root} * ({opening}*{sin}*({kappa} - {whole}) - {sliding}*{cos}*({kappa} - 2 + {whole}))"
         return {"displacement": [f"{c}*{first} - {s}*{second}", f"{s}*{first} + {c}*{second}"]}
 
     return {

@@ -132,7 +132,7 @@ def goals_of(solved: EnrichedSolve, outputs: Sequence[Output]) -> dict[str, Goal
         rivals = None
         if output.is_extreme:
             extreme = extreme_of(solved.enriched.space, solution.equation, output)
-            rivals = extreme.rivals(solved.enriched, solution.state, found[1])
+            rivals = extreme.rivals(solved.enriched, solution.state, found[1], found[1] - found[0])
         goals[output.name] = Goal(*found, paired, sensitivity, scale, _is_finite(solved, output), rivals)
     return goals
 

@@ -58,6 +58,54 @@ def convergence(history: Sequence[Mapping[str, Any]], dim: int) -> Figure | None
     return figure
 
 
+def load_history(history: Sequence[Mapping[str, Any]], case: Mapping[str, Any]) -> Figure | None:
+    """Each output against the load factor, and a force against its deflection where the case has one."""
+    outputs = case.get("outputs") or {"energy": {"kind": "energy"}}
+    steps = [step for step in history if "load_factor" in step]
+    curves = {
+        name: [0.0, *(step.get(f"outputs.{name}", step.get(name)) for step in steps)]
+        for name in outputs
+        if steps and name in steps[0]
+    }
+    if not curves:
+        return None
+    factors = np.array([0.0, *(step["load_factor"] for step in steps)])
+    figure, all_axes = _figure(min(len(curves), MOST_CHARTS))
+    for axes, (name, values) in zip(all_axes, curves.items(), strict=False):
+        label, along = _deflection(outputs[name], case, curves, factors) or ("load factor", factors)
+        axes.plot(along, values, "o-")
+        axes.set_xlabel(label, parse_math=False)
+        axes.set_ylabel(name, parse_math=False)
+        if along[-1] < 0 and values[-1] < 0:  # so that compression reads as it does on a data sheet
+            axes.invert_xaxis()
+            axes.invert_yaxis()
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def _deflection(
+    force: Mapping[str, Any], case: Mapping[str, Any], curves: Mapping[str, list[float]], factors: Floats
+) -> tuple[str, Any] | None:
+    """Along a reaction: the displacement that is given to its boundary, or else one that is an output."""
+    axis = force.get("component")
+    if force["kind"] not in ("flux", "reaction") or axis not in ("x", "y"):
+        return None
+    for name in force.get("boundary", ()):
+        table = case.get("boundary", {}).get(name)
+        both = table.get("displacement") if isinstance(table, dict) else None
+        given = (
+            both["xy".index(axis)]
+            if isinstance(both, list)
+            else isinstance(table, dict) and table.get(f"displacement_{axis}")
+        )
+        if isinstance(given, float) and given:
+            return f"displacement of {name} in {axis}", given * factors
+    for name, table in case["outputs"].items():
+        if table["kind"] not in ("flux", "reaction", "integral", "energy") and table.get("component") == axis:
+            return name, curves[name]
+    return None
+
+
 def sweep(runs: Sequence[Mapping[str, Any]]) -> Figure | None:
     """Each output against the last swept key, with a curve for each combination of the others."""
     *others, key = runs[0]["parameters"]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.report.folder import read_summary
+from meshtailor.report.folder import read_summary, stored_case
 from meshtailor.report.grid import Grid, error_field
 from meshtailor.report.pictures import charts, maps
 from meshtailor.report.tables import replacing
@@ -31,7 +31,9 @@ def pictures(folder: Path) -> Iterator[tuple[str, Any]]:
     if sampled and not (folder / "solution.vtu").exists():
         return  # every sample failed
     grid = Grid.load(folder / "solution.vtu")
-    yield "convergence", charts.convergence(summary["history"], grid.dim)
+    yield "convergence", charts.convergence(summary.get("refinement", summary["history"]), grid.dim)
+    if "load_factor" in summary:
+        yield "history", charts.load_history(summary["history"], stored_case(folder))
     if grid.dim == 1:
         yield from charts.interval_solution(grid)
     else:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from meshtailor.fields import Floats
+from meshtailor.fields import Bools, Floats
 from meshtailor.report.grid import Grid
 from meshtailor.report.pictures.panels import Panel
 
@@ -14,6 +14,10 @@ MOST_ZOOMS, MOST_OUTPUTS = 5, 6
 VISIBLE_DISPLACEMENT = 0.04
 #: Powers of ten below the largest cell error that the error map tells apart.
 ERROR_DECADES = 4
+#: Regions whose stresses are this many times below the largest get a scale of their own.
+SOFTER = 8
+#: The share of the area that may lie beyond each end of a stress's scale.
+SLIVER = 3e-3
 
 
 def solution_maps(grid: Grid, singular_points: Floats) -> Iterator[tuple[str, list[Panel]]]:
@@ -24,7 +28,7 @@ def solution_maps(grid: Grid, singular_points: Floats) -> Iterator[tuple[str, li
         spread = _magnitude(data["deviation"])
         yield "statistics", [mean, replace(mean, title="Standard deviation", values=spread, colours="magma")]
         return
-    yield "solution", _deformed(grid) if "pressure" in data else [Panel("Solution u", grid, data["u"])]
+    yield "solution", _deformed(grid) if "pressure" in data else _flow(grid)
     if "error" in grid.cell_data:
         degrees = Panel("Degree", grid, grid.cell_data["degree"], by_cell=True, colours="turbo", whole=True)
         yield "degree", [degrees, *(_zoom(degrees, point) for point in singular_points[:MOST_ZOOMS])]
@@ -77,31 +81,53 @@ def _deformed(grid: Grid) -> list[Panel]:
     scale = float(f"{2 * VISIBLE_DISPLACEMENT / share:.0e}") if 0 < share < VISIBLE_DISPLACEMENT else 1.0
     shape = replace(grid, points=grid.points + scale * u)
     note = "deformed" if scale == 1 else f"displacement x {scale:g}"
-    fields = (
-        ("pressure", "Pressure, positive in tension", "plasma"),
-        ("von_mises", "Von Mises stress", "viridis"),
-    )
-    return [
-        Panel(
-            f"{title} ({note})",
-            shape,
-            grid.point_data[key],
-            False,
-            colours,
-            _bulk(grid, key),
-            rest=grid.points,
+
+    def panel(title: str, values: Floats, colours: str = "viridis") -> Panel:
+        limits = _bulk(grid, values)
+        return Panel(
+            f"{title} ({note})", shape, values, False, colours, limits, rest=grid.points, shows_peak=True
         )
-        for key, title, colours in fields
+
+    stress, pressure = grid.point_data["von_mises"], grid.point_data["pressure"]
+    panels = [
+        replace(panel("Displacement", _magnitude(u), "cividis"), limits=None),
+        panel("Von Mises stress", stress),
     ]
+    if (soft := _soft_points(grid)).any():
+        stress, pressure = (np.where(soft, values, np.nan) for values in (stress, pressure))
+        panels.append(panel("Von Mises stress in the softer parts", stress))
+    return [*panels, panel("Pressure, positive in tension", pressure)]
 
 
-def _bulk(grid: Grid, key: str) -> tuple[float, float]:
-    """The range of a stress over all but a sliver of the area, so that a corner's peak does not hide it."""
+def _flow(grid: Grid) -> list[Panel]:
+    u = grid.point_data["u"]
+    panels = [Panel("Solution u", grid, u, shows_peak=True)]
+    if "flux" in grid.point_data:  # which a folder of the first release lacks
+        flux, title = _magnitude(grid.point_data["flux"]), "Size of the flux, with contours of u"
+        panels.append(
+            Panel(title, grid, flux, limits=_bulk(grid, flux), sides=False, shows_peak=True, contours=u)
+        )
+    return panels
+
+
+def _soft_points(grid: Grid) -> Bools:
+    """Those of the regions that the largest stresses would leave in one colour, as steel does rubber."""
+    regions = np.empty(len(grid.points))
+    regions[grid.cells] = grid.cell_data["region"][:, None]
+    tags, stress = np.unique(grid.cell_data["region"]), grid.point_data["von_mises"]
+    levels = np.array([_bulk(grid, np.where(regions == tag, stress, np.nan))[1] for tag in tags])
+    return np.isin(regions, tags[SOFTER * levels < levels.max()])
+
+
+def _bulk(grid: Grid, values: Floats) -> tuple[float, float]:
+    """The range over all but a sliver of the area, so that a corner's peak does not hide the rest."""
     a, b, c = grid.points[grid.cells[:, :3].T]
     areas = np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0])
-    values = grid.point_data[key][grid.cells]
-    weights = np.broadcast_to(areas[:, None], values.shape)
-    low, high = np.quantile(values, [1e-3, 1 - 1e-3], weights=weights, method="inverted_cdf")
+    values = values[grid.cells]
+    shown, weights = ~np.isnan(values), np.broadcast_to(areas[:, None], values.shape)
+    low, high = np.quantile(
+        values[shown], [SLIVER, 1 - SLIVER], weights=weights[shown], method="inverted_cdf"
+    )
     return float(low), float(high)
 
 

@@ -10,11 +10,16 @@ from meshtailor.report.grid import Grid, vtk_lattice
 
 #: With more cells than this in view, their sides would hide the colours.
 MOST_OUTLINED_CELLS = 12_000
+#: The colours of values below and above a clipped scale, and of those that are left out.
+BELOW, ABOVE, LEFT_OUT = "magenta", "red", "gainsboro"
+#: A scale is clipped only if that takes more than this share off it.
+_LEAST_CLIP = 0.05
+_CONTOURS = 15
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Colours on a grid, given at its points or, with `by_cell`, on its cells."""
+    """Colours on a grid, given at its points or, with `by_cell`, on its cells. NaN is left out."""
 
     title: str
     grid: Grid
@@ -29,10 +34,42 @@ class Panel:
     rest: Floats | None = None
     #: Show the square from -1 to 1, and not the whole grid.
     window: bool = False
+    #: Mark the value of the largest size. `limits` may then clip the scale, which is shown.
+    shows_peak: bool = False
+    #: Values at the points, whose contours are drawn.
+    contours: Floats | None = None
+
+    @property
+    def peak(self) -> int:
+        return int(np.nanargmax(np.abs(self.values)))
+
+    @property
+    def clipped(self) -> tuple[bool, bool]:
+        """Whether values lie below the scale, and above it."""
+        if not (self.shows_peak and self.limits):
+            return False, False
+        (low, high), least, most = self.limits, np.nanmin(self.values), np.nanmax(self.values)
+        margin = max(_LEAST_CLIP * (high - low), 1e-9 * max(abs(least), abs(most)))
+        return bool(least < low - margin), bool(most > high + margin)
+
+    @property
+    def caption(self) -> str:
+        if not self.shows_peak:
+            return ""
+        points = self.grid.points if self.rest is None else self.rest
+        x, y = np.where(np.abs(points[self.peak]) < 1e-9 * np.ptp(points), 0.0, points[self.peak])
+        digits = 4 + int(np.log10(max(np.abs(points).max() / np.ptp(points, axis=0).max(), 1)))
+        ends = zip((f"{BELOW} is below", f"{ABOVE} is above"), self.range, self.clipped, strict=True)
+        clips = [f"{words} {end:.3g}" for words, end, is_clipped in ends if is_clipped]
+        return "; ".join([f"peak {self.values[self.peak]:.4g} at ({x:.{digits}g}, {y:.{digits}g})", *clips])
 
     @property
     def range(self) -> tuple[float, float]:
-        low, high = self.limits or (float(self.values.min()), float(self.values.max()))
+        low, high = whole = float(np.nanmin(self.values)), float(np.nanmax(self.values))
+        if self.limits and self.shows_peak:
+            low, high = np.where(self.clipped, self.limits, whole).tolist()
+        elif self.limits:
+            low, high = self.limits
         if self.whole:
             return low - 0.5, high + 0.5
         # A constant field must not be drawn as its rounding errors.
@@ -76,7 +113,18 @@ class Panel:
         lines = [(self.grid.points[rim], "rim")]
         if self.sides and len(cells) <= MOST_OUTLINED_CELLS and len(inner):
             lines.append((self.grid.points[inner], "side"))
+        if self.contours is not None and np.ptp(self.contours) > 1e-9 * np.abs(self.contours).max():
+            lines.append((self._contour_segments(self.contours), "contour"))
         return lines if self.rest is None else [*lines, (self.rest[rim], "rest")]
+
+    def _contour_segments(self, values: Floats) -> Floats:
+        sides = self.triangles()[0][:, [[0, 1], [1, 2], [2, 0]]]
+        ends, found = values[sides], []
+        for level in np.linspace(values.min(), values.max(), _CONTOURS + 2)[1:-1]:
+            crossed = (ends[..., 0] < level) != (ends[..., 1] < level)  # two sides of a triangle, or none
+            (first, last), (start, end) = ends[crossed].T, self.grid.points[sides[crossed].T]
+            found.append(start + ((level - first) / (last - first))[:, None] * (end - start))
+        return np.concatenate(found).reshape(-1, 2, 2)
 
     def zoomed(self, centre: Floats, radius: float, title: str) -> Self:
         """The cells near a point, for a panel coloured by cell."""

@@ -8,11 +8,16 @@ import pyvista
 from matplotlib.ticker import MaxNLocator
 
 from meshtailor.fields import Floats
-from meshtailor.report.pictures.panels import Panel, layout
+from meshtailor.report.pictures.panels import ABOVE, BELOW, LEFT_OUT, Panel, layout
 
 #: Pixels: a drawing's width, the margin beside it, and the bands for its title and its colour bar.
-WIDTH, MARGIN, TOP, BOTTOM = 640, 30, 50, 80
-_STYLES = {"rim": ("black", 1.5, 1.0), "side": ("black", 1.0, 0.35), "rest": ("gray", 1.5, 1.0)}
+WIDTH, MARGIN, TOP, BOTTOM = 640, 30, 70, 80
+_STYLES = {
+    "rim": ("black", 1.5, 1.0),
+    "side": ("black", 1.0, 0.35),
+    "rest": ("gray", 1.5, 1.0),
+    "contour": ("white", 1.5, 0.9),
+}
 
 
 def save(panels: list[Panel], path: Path) -> None:
@@ -59,7 +64,14 @@ def _draw(plotter: Any, panel: Panel, index: int, frame: tuple[int, int]) -> Non
     triangles, values = panel.triangles()
     surface = pyvista.PolyData.from_regular_faces(placed(panel.grid.points, 0), triangles)
     (surface.cell_data if panel.by_cell else surface.point_data)["values"] = values.astype(float)
-    colours = {"cmap": panel.colours, "clim": panel.range, "n_colors": panel.colour_count}
+    colours = {
+        "cmap": panel.colours,
+        "clim": panel.range,
+        "n_colors": panel.colour_count,
+        "nan_color": LEFT_OUT,
+    }
+    ends = zip(("below_color", "above_color"), (BELOW, ABOVE), panel.clipped, strict=True)
+    colours |= {key: colour for key, colour, is_clipped in ends if is_clipped}
     plotter.add_mesh(in_view(surface), scalars="values", lighting=False, show_scalar_bar=False, **colours)
     _add_bar(plotter, panel, index, frame[1])
     for segments, style in panel.lines():
@@ -68,6 +80,13 @@ def _draw(plotter: Any, panel: Panel, index: int, frame: tuple[int, int]) -> Non
         if lines.n_points:
             plotter.add_mesh(lines, color=colour, line_width=thickness, opacity=opacity, lighting=False)
     plotter.add_text(panel.title, position="upper_edge", font_size=11, color="black")
+    if panel.shows_peak:
+        ring = pyvista.Disc(placed(panel.grid.points[panel.peak], 2)[0], inner=7, outer=10, c_res=24)
+        plotter.add_mesh(ring, color=ABOVE, lighting=False)
+        caption = plotter.add_text(
+            panel.caption, position=(0.5, 1 - 48 / frame[1]), viewport=True, font_size=9, color="black"
+        )
+        caption.prop.justification_horizontal = "center"
     plotter.enable_parallel_projection()
     centre = (TOP - BOTTOM) / 2
     plotter.camera_position = [(0, centre, 1000), (0, centre, 0), (0, 1, 0)]
@@ -85,6 +104,8 @@ def _add_bar(plotter: Any, panel: Panel, index: int, height: int) -> None:
         position_y=12 / height,
         width=0.7,
         height=55 / height,
+        below_label=" " if panel.clipped[0] else None,  # the caption says it
+        above_label=" " if panel.clipped[1] else None,
         fmt="%.6g",
         n_colors=panel.colour_count,
     )
