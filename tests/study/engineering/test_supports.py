@@ -191,6 +191,17 @@ def test_a_beam_on_pins_has_its_stress_but_sinks_in_without_limit():
     ].replace(".b", ".a")
 
 
+def test_pins_that_only_stop_a_rigid_motion_leave_the_peak_finite():
+    case = {
+        "mesh": {"file": geometry("bush"), "size": 0.8},
+        "elasticity": {"young": 1, "poisson": 0.3},
+        "boundary": {"inner": {"pressure": 3}},
+        "points": {"a": {"at": [2, 0], "displacement": [0, 0]}, "b": {"at": [0, 2], "displacement_x": 0}},
+        "outputs": {"hoop": output("maximum", "principal_max")},
+    }
+    assert_covered(summary(case, **at_degree(4)), {"hoop": 5}, 0.1)
+
+
 @pytest.mark.parametrize("changes", [{}, {"elasticity__element": "displacement"}, at_degree(2)])
 @pytest.mark.parametrize(("plane", "poisson"), [("stress", 0.3), ("strain", 0.3), ("strain", -0.2)])
 def test_a_heated_bar_between_walls(changes, plane, poisson):

@@ -29,7 +29,7 @@ from meshtailor.meshing.topology import (
     marked_vertices,
 )
 from meshtailor.parallel import Comm, on_root
-from meshtailor.problem import Elasticity, Output, Problem
+from meshtailor.problem import Elasticity, Output, PointSupport, Problem
 
 #: A stress is looked at in this many layers round its vertex, each this much smaller than the last.
 LAYERS, LAYER_RATIO = 13, 0.3
@@ -72,7 +72,18 @@ def unbounded_outputs(
     mesh: TriangleMesh, problem: Problem, outputs: Sequence[Output], comm: Comm
 ) -> set[str]:
     """Those that a singular corner or a loaded point support makes infinite. Collective."""
-    return _at_corners(mesh, problem, outputs, comm) | _sinking(mesh, problem, outputs, comm)
+    if not (isinstance(problem, Elasticity) and problem.point_supports):
+        return _at_corners(mesh, problem, outputs, comm)
+    solved = _solved(comm.bcast(mesh), problem, comm, outputs=outputs)
+    forces = carried_forces(solved)
+    idle = [pin for pin, force in zip(problem.point_supports, forces, strict=True) if not force]
+    names = _at_corners(mesh, problem, outputs, comm, idle)
+    # A point support sinks in without limit under a force, and an output whose adjoint loads it feels that.
+    for index, output in enumerate(outputs):
+        terms = forces * (forces if output.kind == "energy" else carried_forces(solved, index))
+        if abs(terms.sum()) > 1e-3 * np.abs(terms).sum():
+            names.add(output.name)
+    return names
 
 
 def two_valued(mesh: TriangleMesh, problem: Problem, outputs: Sequence[Output], comm: Comm) -> list[str]:
@@ -113,20 +124,13 @@ def carried_forces(solved: EnrichedSolve, adjoint: int | None = None) -> Floats:
     return fine * (np.abs(fine) > np.maximum(least, np.abs(fine - rough)))
 
 
-def _sinking(mesh: TriangleMesh, problem: Problem, outputs: Sequence[Output], comm: Comm) -> set[str]:
-    """A point support sinks in without limit under a force. An output whose adjoint loads it feels that."""
-    if not (isinstance(problem, Elasticity) and problem.point_supports):
-        return set()
-    solved, names = _solved(comm.bcast(mesh), problem, comm, outputs=outputs), set()
-    forces = carried_forces(solved)
-    for index, output in enumerate(outputs):
-        terms = forces * (forces if output.kind == "energy" else carried_forces(solved, index))
-        if abs(terms.sum()) > 1e-3 * np.abs(terms).sum():
-            names.add(output.name)
-    return names
-
-
-def _at_corners(mesh: TriangleMesh, problem: Problem, outputs: Sequence[Output], comm: Comm) -> set[str]:
+def _at_corners(
+    mesh: TriangleMesh,
+    problem: Problem,
+    outputs: Sequence[Output],
+    comm: Comm,
+    idle: Sequence[PointSupport] = (),
+) -> set[str]:
     """One solve with layers round the corners shows how the stresses grow towards them."""
     suspects = [
         output
@@ -151,26 +155,47 @@ def _at_corners(mesh: TriangleMesh, problem: Problem, outputs: Sequence[Output],
         mesh, {v: LAYER_RATIO ** np.arange(1.0, counts[v] + 1) for v in vertices.tolist()}
     )
     near = np.isin(mesh.cells, vertices).any(axis=1)[layered.parents]
-    solution, unbounded = _solved(layered.mesh, problem, comm, np.where(near, 4, 2)).solution, set()
+    solution = _solved(*_moved_aside(layered.mesh, problem, idle, mesh), comm, np.where(near, 4, 2)).solution
+    unbounded = set()
     for output, own in by_output.items():
         tops, sizes = _largest_in_cells(solution, output)
-        for vertex in own:
-            reaches = np.linalg.norm(layered.mesh.points - mesh.points[vertex], axis=1)[
-                layered.mesh.cells
-            ].max(axis=1)
-            tip, first = (
-                reaches[(layered.mesh.cells == vertex).any(axis=1)].max(),
-                mesh.diameters[(mesh.cells == vertex).any(axis=1)].min(),
-            )
-            rings = np.ceil(np.log(tip / reaches) / np.log(LAYER_RATIO) - 0.01)
-            inner, outer = (tops[rings == ring].max(initial=-np.inf) for ring in (2, 5))
-            is_deep = tip < first * LAYER_RATIO**6 and np.isfinite(outer)
-            if is_deep and inner > max(
-                outer + abs(outer) * (LAYER_RATIO ** (-3 * LEAST_GROWTH) - 1),
-                1e-3 * sizes[layered.depths == 0].max(initial=0.0),
-            ):
-                unbounded.add(output.name)
+        least = 1e-3 * sizes[layered.depths == 0].max(initial=0.0)
+        if any(_grows(mesh, layered.mesh, vertex, tops, least) for vertex in own):
+            unbounded.add(output.name)
     return unbounded
+
+
+def _grows(mesh: TriangleMesh, layered: TriangleMesh, vertex: int, tops: Floats, least: float) -> bool:
+    """Whether values in the `layered` mesh's cells grow without bound towards a vertex, beyond `least`."""
+    reaches = np.linalg.norm(layered.points - mesh.points[vertex], axis=1)[layered.cells].max(axis=1)
+    tip = reaches[(layered.cells == vertex).any(axis=1)].max()
+    rings = np.ceil(np.log(tip / reaches) / np.log(LAYER_RATIO) - 0.01)
+    inner, outer = (tops[rings == ring].max(initial=-np.inf) for ring in (2, 5))
+    if tip > _size_at(mesh, vertex) * LAYER_RATIO**6 or np.isinf(outer):
+        return False
+    return bool(inner > max(outer + abs(outer) * (LAYER_RATIO ** (-3 * LEAST_GROWTH) - 1), least))
+
+
+def _moved_aside(
+    layered: TriangleMesh, problem: Problem, idle: Sequence[PointSupport], mesh: TriangleMesh
+) -> tuple[TriangleMesh, Problem]:
+    """With the `idle` supports moved off their corners, where rounding would look like a point force."""
+    if not isinstance(problem, Elasticity) or not idle:
+        return layered, problem
+    corners, pins = corner_vertices(layered), list(problem.point_supports)
+    for pin in idle:
+        distances = np.linalg.norm(layered.points - pin.at, axis=1)
+        distances[corners] = np.inf
+        aside = np.abs(
+            distances - LAYER_RATIO * _size_at(mesh, int(marked_vertices(mesh, [pin.at])[0]))
+        ).argmin()
+        pins[pins.index(pin)] = replace(pin, at=tuple(layered.points[aside].tolist()))
+    marks = *layered.marks, *(pin.at for pin in pins)
+    return replace(layered, marks=marks), replace(problem, point_supports=tuple(pins))
+
+
+def _size_at(mesh: TriangleMesh, vertex: int) -> float:
+    return float(mesh.diameters[(mesh.cells == vertex).any(axis=1)].min())
 
 
 def _solved(
@@ -240,8 +265,7 @@ def _sign(output: Output) -> int:
 def _vertex_at(mesh: TriangleMesh, output: Output) -> int:
     """That of its point, or −1."""
     vertex = nearest_vertex(mesh, np.array(output.at))
-    size = mesh.diameters[(mesh.cells == vertex).any(axis=1)].min()
-    return vertex if np.hypot(*(mesh.points[vertex] - output.at)) < 1e-6 * size else -1
+    return vertex if np.hypot(*(mesh.points[vertex] - output.at)) < 1e-6 * _size_at(mesh, vertex) else -1
 
 
 def _covers(mesh: TriangleMesh, output: Output, vertices: Ints) -> Bools:

@@ -128,7 +128,7 @@ def _bulk(grid: Grid, values: Floats) -> tuple[float, float]:
     low, high = np.quantile(
         values[shown], [SLIVER, 1 - SLIVER], weights=weights[shown], method="inverted_cdf"
     )
-    return float(low), float(high)
+    return float(low if (least := np.nanmin(values)) < 0 else least), float(high)
 
 
 def _zoom(panel: Panel, point: Floats) -> Panel:
