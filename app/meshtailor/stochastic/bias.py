@@ -27,6 +27,8 @@ class Stage:
     given: bool = False
     #: Why it may be used only to measure the others.
     excluded: str | None = None
+    #: The least share of the error that such steps can leave, whatever is measured.
+    fastest: float = FASTEST
 
 
 def biases(outputs: Sequence[Floats], stages: Sequence[Stage], hidden: Floats, sigmas: float = 1) -> Floats:
@@ -38,7 +40,7 @@ def biases(outputs: Sequence[Floats], stages: Sequence[Stage], hidden: Floats, s
     kinds = [stage.step for stage in stages]
     alike = [at for at in (-1, -2) if len(steps) > -at and kinds[at] == kinds[at - 1] == kinds[-1]]
     ratios = [error_ratio(steps[at], steps[at - 1]) for at in alike]
-    least = FASTEST if len(ratios) == 2 and stages[-1].step != "degree" else stages[-1].contraction
+    least = stages[-1].fastest if len(ratios) == 2 and stages[-1].step != "degree" else stages[-1].contraction
     ratio = np.clip(np.max([np.zeros_like(steps[-1]), *ratios], axis=0), least, SLOWEST)
     rest = steps[-1] * ratio / (1 - ratio) + hidden[-2:].max(axis=0)
     gaps = np.array([MeanDifference.of(outputs[-1] - values).size(sigmas) for values in outputs])

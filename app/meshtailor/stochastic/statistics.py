@@ -152,7 +152,9 @@ def _skew_allowance(values: Floats) -> Floats:
     scores = np.divide(
         offsets, offsets.std(axis=0), out=np.zeros_like(offsets), where=offsets.std(axis=0) > 0
     )
-    return np.minimum(1 + SAMPLES_PER_SKEW * (scores**3).mean(axis=0) ** 2 / len(values), MOST_FOR_SKEW)
+    return np.minimum(
+        1 + SAMPLES_PER_SKEW * (scores * scores**2).mean(axis=0) ** 2 / len(values), MOST_FOR_SKEW
+    )
 
 
 def _tail_shares(levels: Sequence[LevelOutputs]) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.errors import InputError
 from meshtailor.problem import Elasticity
-from meshtailor.stochastic.bias import Stage
+from meshtailor.stochastic.bias import FASTEST, Stage
 from meshtailor.stochastic.streams import Model
 from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.first_mesh import FirstMesh
@@ -55,7 +55,7 @@ class CaseHierarchy:
         self.modes_are_fixed = self.case.gives("random.modes") or self.case.gives("random.truncation")
         self.inputs, self.parameters = models.inputs, len(models.inputs.names)
         self.refines_samples = isinstance(setup.adaptivity, Refinement)
-        self.chooses_motion = not self.case.gives("adapt.method")
+        self.chooses_motion = not (self.case.gives("adapt.method") or Discretisation.of(setup).cuts_cells)
         #: On an interval, cut cells with their harmonic means are as good for most outputs, and far cheaper.
         self.stages_move = self.chooses_motion and self.inputs.is_two_phase and setup.mesh.dim == 2
         self.variant_gain = 1.0 if self.stages_move else 0.0 if self.inputs.is_two_phase else MOTION_GAIN
@@ -244,7 +244,9 @@ class CaseHierarchy:
             None if self.table.refine else "the mesh is too coarse, and sampling.refine = false keeps it"
         )
         dofs = 2 * stage.dofs if self.refines_samples else finer.size
-        return finer, Stage("mesh", MESH_CONTRACTION, dofs, excluded=excluded)
+        is_first_order = finer.has_phases and not finer.adaptivity
+        fastest = MESH_CONTRACTION if is_first_order else FASTEST
+        return finer, Stage("mesh", MESH_CONTRACTION, dofs, excluded=excluded, fastest=fastest)
 
     def _coarser(self, setup: Setup, count: int) -> list[Discretisation]:
         """The case on up to so many ever coarser meshes."""

@@ -21,8 +21,8 @@ from meshtailor.study.sampling.refining import refined
 from meshtailor.study.sampling.resolution import Resolution
 from meshtailor.study.setup import ESTIMATED_DOFS, fit
 
-#: One in so many samples is solved again, within these counts.
-ONE_IN, FEWEST, MOST = 8, 4, 8
+#: The finer solves: as many within these counts as take these modelled seconds, or this share of the run's.
+FEWEST, MOST, SECONDS, SHARE = 2, 8, 2.0, 0.25
 #: The share of the bias that halved cells keep: at second order; where the finer mesh stays at rest and the
 #: run's gains by motion; and at first order.
 SECOND_ORDER, AT_REST, FIRST_ORDER = 0.25, 0.4, 0.5
@@ -43,11 +43,12 @@ def mesh_bias(method: SamplingMethod, result: SamplerResult) -> MeshBias | None:
     model, asked = model_of(result.terms[-1].fine), method.setup.case.adapt.estimate
     if method.table.only is not None or not (model.solver.dofs <= ESTIMATED_DOFS if asked is None else asked):
         return None
-    count = int(np.clip(sum(term.count for term in result.terms) // ONE_IN, FEWEST, MOST))
     store = SampleStore(method.store.team, Records(model.outputs))
     try:
         finer, kept = _finer(method, model.discretisation)
         pair = [model, method.models.get(finer, model.modes)]
+        seconds = max(SECONDS, SHARE * model.cost * result.terms[-1].count)
+        count = int(np.clip(seconds / pair[1].cost, FEWEST, MOST))
         outputs = store.draw([(Stream(each, method.probes), count) for each in pair])
         coarse, fine = with_shifts(outputs, method.limits, outputs[1])
         gap = MeanDifference.of(fine - coarse)
