@@ -81,7 +81,7 @@ def _draw(plotter: Any, panel: Panel, index: int, frame: tuple[int, int]) -> Non
             plotter.add_mesh(lines, color=colour, line_width=thickness, opacity=opacity, lighting=False)
     plotter.add_text(panel.title, position="upper_edge", font_size=11, color="black")
     if panel.shows_peak:
-        ring = pyvista.Disc(placed(panel.grid.points[panel.peak], 2)[0], inner=7, outer=10, c_res=24)
+        ring = pyvista.Disc(center=placed(panel.grid.points[panel.peak], 2)[0], inner=7, outer=10, c_res=24)
         plotter.add_mesh(ring, color=ABOVE, lighting=False)
         caption = plotter.add_text(
             panel.caption, position=(0.5, 1 - 48 / frame[1]), viewport=True, font_size=9, color="black"
