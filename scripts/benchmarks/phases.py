@@ -137,7 +137,11 @@ def time_to_bias(count: int) -> None:
         found = []
         for side in SIDES:
             terms, seconds, _ = dual_bias(
-                square(side), degree, way, contrast, count * (4 if side * degree < 70 else 1)
+                square(side),
+                degree,
+                way,
+                contrast,
+                2 * count if side * degree < 70 or way == "moved" else count // 2,
             )
             found.append(np.log([abs(terms.mean()), 1e3 * seconds]))
             if abs(terms.mean()) < BIAS:
@@ -147,7 +151,7 @@ def time_to_bias(count: int) -> None:
         return f"> {1e3 * seconds:.0f} ({terms.mean():.0e})"
 
     header("Contrast", "Cut cells", *(f"Degree {degree}" for degree in range(1, 5)))
-    for contrast in (10, 100):
+    for contrast in (100, 10):
         for way in WAYS:
             row(contrast, way, *(needed(degree, way, contrast) for degree in range(1, 5)))
 

@@ -128,6 +128,21 @@ def test_a_round_inclusion_keeps_its_area():
     assert shares @ replace(mesh, points=points).areas == pytest.approx(np.pi * 0.3**2, rel=1e-3)
 
 
+def test_flat_cells_are_not_sheared():
+    """That would open angles of nearly 180°, which raise the energy of every sample."""
+    mesh = rectangle_mesh((0, 0, 1000, 1), (16, 16), "right")
+    factors = phases(8, ((0, 0), (1000, 1)), [200, 0.2])
+    unmoved, moved = (np.log(solved(mesh, flow(), factors, each).outputs).mean() for each in (False, True))
+    assert moved < unmoved + 0.02
+
+
+def test_fitted_cells_hold_no_sliver_of_the_other_phase():
+    mesh, factors = square(24), phases(4, length=0.4)
+    points, _, levels = PhaseMover(mesh, flow(), Motion()).move(factors)
+    shares = CellShares(mesh)(factors.level_set, (points, levels)).shares
+    assert np.count_nonzero((shares > 0) & (shares < 1)) < 0.05 * np.count_nonzero(levels == 0)
+
+
 def test_the_motion_is_the_same_in_any_units_and_under_rotation():
     mesh, turn = square(12), 3e3 * np.array([[0.6, 0.8], [-0.8, 0.6]])
     points = PhaseMover(mesh, flow(), Motion()).move(Plane([1, 0.6], 0.77))[0]

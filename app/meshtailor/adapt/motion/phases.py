@@ -27,6 +27,8 @@ from meshtailor.solution import Factors, Sites, SmoothSamples, phases_of
 _SECANT_STEPS = 4
 #: An edge whose middle is further from the interface, over its length, is no chord. Across a neck it is 1/4.
 _DEEPEST = 0.15
+#: A vertex is on the interface within this distance, in the measure of `snapping`: 3.5 % of a side.
+_ARRIVED = 0.02
 
 #: Samples, rising, and a vertex of each.
 type Places = tuple[Ints, Ints]
@@ -59,10 +61,12 @@ class PhaseMover:
 
         The levels vanish at the vertices that stand for the interface.
         """
-        q, levels, offsets, at = self._motions(factors)
+        q, levels, at, offsets, slack = self._motions(factors)
         points, phases = self._sliding.points(q), phases_of(factors)
         assert phases
-        levels[at] = levels_at(phases.level_set, len(q), at[0], points[at]) - offsets
+        rest = levels_at(phases.level_set, len(q), at[0], points[at]) - offsets
+        # At a high contrast even a sliver of the other phase would change a cell.
+        levels[at] = np.where(np.abs(rest) < slack, 0.0, rest)
         return points, self._sliding.edge_parameters(q), levels
 
     def moved_mesh(self, factors: Factors, index: int) -> TriangleMesh:
@@ -72,8 +76,11 @@ class PhaseMover:
     def close(self) -> None:
         self._necks.close()
 
-    def _motions(self, factors: Factors) -> tuple[Floats, Floats, Floats, Places]:
-        """The motions, the levels before the last steps, and the levels that those aim at in their places."""
+    def _motions(self, factors: Factors) -> tuple[Floats, Floats, Places, Floats, Floats]:
+        """The motions, the levels before the last steps, and the places of those steps.
+
+        For each of these also the level that it aims at, and by how much it may miss that.
+        """
         phases = phases_of(factors)
         assert phases
         level_set = phases.level_set
@@ -94,7 +101,9 @@ class PhaseMover:
         offsets = self._balancing(level_set, len(levels), at, points[at] + found, np.hypot(*rates.T))
         steps = np.zeros_like(points)
         steps[at] = found + rates * offsets[:, None]
-        return self._allowed(start, points, steps, chosen), levels, offsets, at
+        (x, y), (xx, xy, yy) = rates.T, lines[:, 3:].T
+        slack = _ARRIVED / np.sqrt(xx * x * x + 2 * xy * x * y + yy * y * y + 1e-300)
+        return self._allowed(start, points, steps, chosen), levels, at, offsets, slack
 
     def _balancing(
         self, level_set: SmoothSamples, batch: int, at: Places, x: Floats, rates: Floats

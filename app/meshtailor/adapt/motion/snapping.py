@@ -10,6 +10,8 @@ _SHORTENING, _MOST_SHORTENINGS = 0.9, 12
 #: A fitted plane is trusted if it misses a crossing by less than this share of the vertex's level.
 #: Its step may then be lengthened by this factor.
 _MISFIT, _LONGEST = 0.3, 2.0
+#: The longest step, in the same measure. That of a whole side of an equilateral cell is 2/3.
+_FARTHEST = 1.5
 #: The cosine by which a step may point away from an edge that it is to clear.
 _BACKWARD = 0.2
 #: For each vertex: a guess (dx, dy) of its step, the largest multiple of that which may hold the zero, and
@@ -22,7 +24,10 @@ _OPTIONS = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 def _guess(
     v: int, levels: Floats, points: Floats, starts: Ints, neighbours: Ints, is_free: bool, steps: Floats
 ) -> float:
-    """Set a vertex's step to the interface, and return its squared length in the measure of its cells."""
+    """Set a vertex's step to the interface, and return its squared length over that of its cells' heights.
+
+    Flat cells therefore let it move only across them. A move along them would open angles of nearly 180°.
+    """
     xx = xy = yy = 0.0
     for k in range(starts[v], starts[v + 1]):
         ex, ey = points[neighbours[k, 0], 0] - points[v, 0], points[neighbours[k, 0], 1] - points[v, 1]
@@ -36,15 +41,16 @@ def _guess(
         x, y = x + ex * rise, y + ey * rise
         if neighbours[k, 1] and (levels[other] > 0) != (level > 0):
             share = -level / rise
-            size = share**2 * (xx * ex * ex + 2 * xy * ex * ey + yy * ey * ey)
+            size = share**2 * (ex * ex + ey * ey)
             if size < nearest:
                 nearest, dx, dy, longest = size, share * ex, share * ey, 1 / max(share, 1e-9)
     # The nearest zero of the plane that fits the neighbours, if that also knows the crossing on the edge.
-    slope = xx * x * x + 2 * xy * x * y + yy * y * y
-    misfit = level + x * (xx * dx + xy * dy) + y * (xy * dx + yy * dy)
-    if is_free and abs(misfit) < _MISFIT * abs(level):
-        nearest, dx, dy, longest = level**2 / slope, -level * x / slope, -level * y / slope, _LONGEST
-    steps[v, 0], steps[v, 1], steps[v, 2] = dx, dy, longest
+    x, y = xx * x + xy * y, xy * x + yy * y
+    if is_free and abs(level + x * dx + y * dy) < _MISFIT * abs(level):
+        along = -level / (x * x + y * y)
+        nearest, dx, dy, longest = -level * along, along * x, along * y, _LONGEST
+    nearest *= xx + yy
+    steps[v, 0], steps[v, 1], steps[v, 2] = dx, dy, longest * (nearest < _FARTHEST)
     return nearest
 
 

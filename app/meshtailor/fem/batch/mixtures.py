@@ -68,8 +68,8 @@ def _screen(is_above: Bools, doubtful: Ints, counts: Ints, levels: Floats, corne
                 own[np.uint64(corners[cell, 2])],
             )
             low, high = min(a, b, c), max(a, b, c)
-            is_above[sample, cell] = low > 0
-            if (low <= 0 and high > 0) or (low > -_NEAR and high < _NEAR):
+            is_above[sample, cell] = high > 0
+            if (low < 0 and high > 0) or (low > -_NEAR and high < _NEAR):
                 doubtful[sample, count] = cell
                 count += 1
         counts[sample] = count
