@@ -9,6 +9,7 @@ import argparse
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -178,9 +179,9 @@ def equal_time(options: argparse.Namespace) -> None:
     table(["Cells", "Degree", "Motion", "Relative bias", "ms a sample"], rows)
 
 
-def main() -> None:
-    parts = {"geometries": geometries, "fields": fields, "equal-time": equal_time}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def run_parts(description: str | None, parts: dict[str, Callable[[argparse.Namespace], None]]) -> None:
+    """Those that the command line names."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--quick", action="store_true", help="fewer samples and degrees")
     options = parser.parse_args()
@@ -192,4 +193,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, {"geometries": geometries, "fields": fields, "equal-time": equal_time})

@@ -8,7 +8,7 @@ Each part prints its table of docs/benchmarks/r-adaptivity.md. Times are CPU tim
 import argparse
 import time
 import tomllib
-import warnings
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import cache
@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from motion import run_parts
 from mpi4py import MPI
 from throughput import header, row
 
@@ -186,23 +187,10 @@ def elasticity(count: int) -> None:
             row(poisson, f"`{element}`", 2 * side**2, *(f"{bias:.1e}" for bias in biases))
 
 
-def main() -> None:
-    parts = {
-        "same-mesh": same_mesh,
-        "time-to-bias": time_to_bias,
-        "each-sample": each_sample,
-        "elasticity": elasticity,
-    }
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="fewer samples")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"unknown part {unknown.pop()}")
-    for name in options.parts or parts:
-        parts[name](16 if options.quick else 128)
+def counted(part: Callable[[int], None]) -> Callable[[argparse.Namespace], None]:
+    return lambda options: part(16 if options.quick else 128)
 
 
 if __name__ == "__main__":
-    main()
+    parts = same_mesh, time_to_bias, each_sample, elasticity
+    run_parts(__doc__, {part.__name__.replace("_", "-"): counted(part) for part in parts})

@@ -66,14 +66,13 @@ def solved(mesh, problem, factors, moved, outputs=(ENERGY,), comm=SELF, **option
 
 
 def test_two_layers_are_exact_on_the_moved_mesh():
-    """One column of vertices is nearest all along. Where that changes, a cell may stay cut."""
-    (energy,) = solved(square(5), flow(), Plane([1, 0], 0.43), True).outputs[0]
-    assert energy == pytest.approx(1 / (0.43 + 0.57 / CONTRAST), rel=1e-12)
+    (energy,) = solved(square(5), flow(), Plane([1, 0], 0.47), True).outputs[0]
+    assert energy == pytest.approx(1 / (0.47 + 0.53 / CONTRAST), rel=1e-12)
     stretched = material(
         1, 0, element="displacement", dirichlet=held(LEFT, 0, 0), neumann=pulled(RIGHT, 2, 0)
     )
-    (energy,) = solved(square(5), stretched, Plane([1, 0], 0.43), True).outputs[0]
-    assert energy == pytest.approx(2 * (0.43 + 0.57 / CONTRAST), rel=1e-12)
+    (energy,) = solved(square(5), stretched, Plane([1, 0], 0.47), True).outputs[0]
+    assert energy == pytest.approx(2 * (0.47 + 0.53 / CONTRAST), rel=1e-12)
 
 
 @pytest.mark.parametrize("conductivity", [ONE, field([[1, 0], [0, 3]])])

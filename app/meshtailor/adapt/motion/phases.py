@@ -1,7 +1,7 @@
 """A mesh for each sample of a two-phase medium, with vertices on the interfaces between the phases.
 
 Across a jump that cuts cells the energy converges at first order, whatever the degree. With no edge cut,
-it converges at second order again. No equation is solved here, and every rank does the same work.
+it converges at second order again. The problem is not solved here. Every rank does the same work.
 """
 
 from functools import partial
@@ -42,10 +42,8 @@ class PhaseMover:
         check_two_phase(motion)
         self.mesh, self._sliding = mesh, Sliding(mesh, interfaces_of(mesh, problem))
         self._guard, links = Guard(self._sliding, motion.max_stretch), topology(self._sliding.outlined)
-        self._necks, self._sites = (
-            Necks(self._guard),
-            Sites(mesh.points.T, np.ones(len(mesh.points), np.int64)),
-        )
+        self._necks = Necks(self._guard)
+        self._sites = Sites(mesh.points.T, np.ones(len(mesh.points), np.int64))
         self._cells, self._edges = (np.array(each, np.int64, order="C") for each in (mesh.cells, links.edges))
 
         freedom, ends = self._sliding.freedom, self._edges.ravel()
@@ -101,9 +99,9 @@ class PhaseMover:
         offsets = self._balancing(level_set, len(levels), at, points[at] + found, np.hypot(*rates.T))
         steps = np.zeros_like(points)
         steps[at] = found + rates * offsets[:, None]
-        (x, y), (xx, xy, yy) = rates.T, lines[:, 3:].T
+        (x, y), (xx, xy, yy) = rates.T, lines[:, 3:6].T
         slack = _ARRIVED / np.sqrt(xx * x * x + 2 * xy * x * y + yy * y * y + 1e-300)
-        return self._allowed(start, points, steps, chosen), levels, at, offsets, slack
+        return self._allowed(start, points, steps, guesses, chosen), levels, at, offsets, slack
 
     def _balancing(
         self, level_set: SmoothSamples, batch: int, at: Places, x: Floats, rates: Floats
@@ -117,20 +115,20 @@ class PhaseMover:
         first, second = (places.take(ends, axis=1) for ends in self._edges.T)
         samples, edges = np.nonzero((first | second) >= 0)
         ends = np.stack([first[samples, edges], second[samples, edges]])
-        middles, lengths = (
-            levels_at(level_set, batch, samples, x[ends].mean(axis=0)),
-            np.hypot(*np.diff(x[ends], axis=0)[0].T),
-        )
+        middles = levels_at(level_set, batch, samples, x[ends].mean(axis=0))
+        lengths = np.hypot(*(x[ends[1]] - x[ends[0]]).T)
         weights = lengths * (np.abs(middles) * rates[ends].max(axis=0) < _DEEPEST * lengths)
         sums, totals = (add_at(ends, np.stack([each, each]), len(x)) for each in (weights * middles, weights))
         return np.divide(-2 / 3 * sums, totals, out=np.zeros(len(x)), where=totals > 0)
 
-    def _allowed(self, start: Floats, points: Floats, steps: Floats, chosen: list[Ints]) -> Floats:
+    def _allowed(
+        self, start: Floats, points: Floats, steps: Floats, guesses: Floats, chosen: list[Ints]
+    ) -> Floats:
         """The motions (batch, size) that go on from `start` by as much of the steps as spoils no cell."""
         q, pending = start.copy(), np.arange(len(steps))
         while len(pending):
             for sample in pending:
-                snapping.settle(steps[sample], points[sample], chosen[sample], *self._around)
+                snapping.settle(steps[sample], guesses[sample], points[sample], chosen[sample], *self._around)
             q[pending] = start[pending] + self._sliding.along(steps[pending])
             samples, cells = self._guard.folded(q[pending])
             corners = pending[samples, None], self._cells[cells]
@@ -141,6 +139,5 @@ class PhaseMover:
 
 def _by_vertex(vertices: Ints, count: int) -> tuple[Ints, Ints]:
     """Where each vertex starts among the sorted places of these, and those places."""
-    return np.append(0, np.cumsum(np.bincount(vertices, minlength=count))), np.argsort(
-        vertices, kind="stable"
-    )
+    ends = np.cumsum(np.bincount(vertices, minlength=count))
+    return np.append(0, ends), np.argsort(vertices, kind="stable")

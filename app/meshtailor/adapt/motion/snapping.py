@@ -12,11 +12,15 @@ _SHORTENING, _MOST_SHORTENINGS = 0.9, 12
 _MISFIT, _LONGEST = 0.3, 2.0
 #: The longest step, in the same measure. That of a whole side of an equilateral cell is 2/3.
 _FARTHEST = 1.5
+#: That of a slide along the interface, of which a vertex may take so many, each to this multiple of a
+#: cell's least area.
+_SLIDE, _MOST_SLIDES, _ROOM = 0.1, 3, 4.0
 #: The cosine by which a step may point away from an edge that it is to clear.
 _BACKWARD = 0.2
 #: For each vertex: a guess (dx, dy) of its step, the largest multiple of that which may hold the zero, and
 #: xx, xy and yy of (Σeeᵀ)⁻¹ over its edges e, which measures a step by the vertex's own cells.
-COLUMNS = 6
+#: Then the longest slide along the interface that it may take at once, which is zero if it may take none.
+COLUMNS = 8
 _OPTIONS = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -49,6 +53,8 @@ def _guess(
     if is_free and abs(level + x * dx + y * dy) < _MISFIT * abs(level):
         along = -level / (x * x + y * y)
         nearest, dx, dy, longest = -level * along, along * x, along * y, _LONGEST
+        along = np.sqrt(_SLIDE / ((xx + yy) * (x * x + y * y)))
+        steps[v, 6], steps[v, 7] = -along * y, along * x
     nearest *= xx + yy
     steps[v, 0], steps[v, 1], steps[v, 2] = dx, dy, longest * (nearest < _FARTHEST)
     return nearest
@@ -112,22 +118,31 @@ def choose(
     return kept
 
 
-@njit("void(f8[:, ::1], f8[:, ::1], i8[::1], i8[:, ::1], i8[::1], i8[::1], f8[:, ::1])", **_OPTIONS)
+@njit(
+    "void(f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[:, ::1], i8[::1], i8[::1], f8[:, ::1])", **_OPTIONS
+)
 def settle(
-    steps: Floats, points: Floats, chosen: Ints, cells: Ints, starts: Ints, around: Ints, limits: Floats
+    steps: Floats,
+    guesses: Floats,
+    points: Floats,
+    chosen: Ints,
+    cells: Ints,
+    starts: Ints,
+    around: Ints,
+    limits: Floats,
 ) -> None:
-    """Shorten `steps` (vertices, 2) until twice the area of each cell is within its `limits`.
+    """Change `steps` (vertices, 2) until twice the area of each cell is within its `limits`.
 
-    The vertex v lies in the cells `around` from starts[v]. Of a bad cell, the vertex that does it most harm
-    gives way.
+    The vertex v lies in the cells `around` from starts[v]. A flat cell is opened by the shortest slide
+    that the `guesses` allow. If there is none, the vertex that does it most harm shortens its step.
     """
-    shortened, settled = np.zeros(len(points), np.int64), False
+    changes, settled = np.zeros(len(points), np.int64), False
     while not settled:
         settled = True
         for v in chosen:
             for k in range(starts[v], starts[v + 1]):
                 cell = around[k]
-                worst, most, area = -1, -np.inf, 0.0
+                worst, most, slider, slide, area = -1, -np.inf, -1, 1.0, 0.0
                 for turn in range(3):
                     a, b, c = cells[cell, turn], cells[cell, (turn + 1) % 3], cells[cell, (turn + 2) % 3]
                     bx, by = points[b, 0] + steps[b, 0], points[b, 1] + steps[b, 1]
@@ -136,11 +151,20 @@ def settle(
                         area = ex * (points[a, 1] + steps[a, 1] - by) - ey * (points[a, 0] + steps[a, 0] - bx)
                         if limits[cell, 0] <= area <= limits[cell, 1]:
                             break
+                    if not (steps[a, 0] or steps[a, 1]):
+                        continue
                     harm = (ex * steps[a, 1] - ey * steps[a, 0]) * (1 if area > limits[cell, 1] else -1)
-                    if harm > most and (steps[a, 0] or steps[a, 1]):
+                    if harm > most:
                         worst, most = a, harm
-                if worst >= 0:
-                    shortened[worst] += 1
-                    keep = _SHORTENING if shortened[worst] <= _MOST_SHORTENINGS else 0.0
+                    needed = (_ROOM * limits[cell, 0] - area) / (ex * guesses[a, 7] - ey * guesses[a, 6])
+                    if area < limits[cell, 0] and changes[a] < _MOST_SLIDES and abs(needed) < abs(slide):
+                        slider, slide = a, needed
+                if slider >= 0:
+                    changes[slider] += 1
+                    steps[slider, 0] += slide * guesses[slider, 6]
+                    steps[slider, 1] += slide * guesses[slider, 7]
+                elif worst >= 0:
+                    changes[worst] = max(changes[worst], _MOST_SLIDES) + 1
+                    keep = _SHORTENING if changes[worst] <= _MOST_SLIDES + _MOST_SHORTENINGS else 0.0
                     steps[worst, 0], steps[worst, 1] = keep * steps[worst, 0], keep * steps[worst, 1]
-                    settled = False
+                settled &= worst < 0
