@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meshtailor.adapt.settings import Motion
-from meshtailor.errors import MeshtailorWarning, SolveError, warn
+from meshtailor.errors import MeshtailorError, MeshtailorWarning, warn
 from meshtailor.fields import Floats
 from meshtailor.problem import Elasticity
 from meshtailor.stochastic.level_outputs import LevelOutputs, keeps_its_sign
@@ -52,7 +52,7 @@ def mesh_bias(method: SamplingMethod, result: SamplerResult) -> MeshBias | None:
         outputs = store.draw([(Stream(each, method.probes), count) for each in pair])
         coarse, fine = with_shifts(outputs, method.limits, outputs[1])
         gap = MeanDifference.of(fine - coarse)
-    except SolveError as error:
+    except MeshtailorError as error:
         warn(f"the bias of the mesh could not be estimated, because on a finer one {error}")
         return None
     # A few points misjudge a mean far more than the ratio of two.
