@@ -8,18 +8,17 @@ judged by its estimated error; scripts/benchmarks/error_coverage.py checks that 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Protocol, Self
 
 import numpy as np
 
 from meshtailor.errors import SolveError
-from meshtailor.fields import Bools, Floats
+from meshtailor.fields import Floats
 from meshtailor.stochastic.bias import FASTEST, Stage, biases
-from meshtailor.stochastic.level_outputs import LevelOutputs, keeps_its_sign
+from meshtailor.stochastic.level_outputs import LevelOutputs
 from meshtailor.stochastic.limits import Limit, with_shifts
 from meshtailor.stochastic.multilevel import Budget, Trial, cheapest_levels
+from meshtailor.stochastic.plan import Hierarchy, SamplingPlan, mean_ratios, signed_means
 from meshtailor.stochastic.points import PointSequence
 from meshtailor.stochastic.statistics import Estimate, estimate
 from meshtailor.stochastic.store import Request, SampleStore
@@ -44,90 +43,6 @@ COSTLY = 0.005
 SMALL_DOFS = 6000
 #: A mesh is taken to resolve a mode for every so many unknowns, and at least that many.
 DOFS_PER_MODE, FEWEST_MODES = 4, 32
-
-
-class Hierarchy(Protocol):
-    """The discretisations and truncations among which the pilot chooses."""
-
-    max_dofs: int
-    max_modes: int
-    modes_are_fixed: bool
-    #: The leading normal numbers that are no modes of a field, and are never left out.
-    parameters: int
-    #: A stage's `variant` has at least this share of its bias.
-    variant_gain: float
-
-    @property
-    def first_modes(self) -> int: ...
-
-    @property
-    def obstacle(self) -> str | None:
-        """Why no stage within the limits can resolve the material, if none can."""
-
-    def stage(self, index: int) -> Stage: ...
-
-    def model(self, index: int, modes: int) -> Model: ...
-
-    def unresolved(self, index: int) -> float:
-        """The relative error that a stage may have, since the material varies within its cells.
-
-        Stages that are all too coarse agree on the arithmetic mean, so no difference between them shows it.
-        """
-
-    def variant(self, index: int, modes: int) -> Model | None:
-        """That stage moved if it is at rest, or the reverse, where that is the pilot's to choose."""
-
-    def coarse_levels(self, modes: int) -> list[Model]:
-        """Models too coarse to be the answer, which can serve as lower levels."""
-
-    def lost(self, modes: int) -> float:
-        """The share of the field's variance that so many modes lose."""
-
-    def modes_for(self, lost: float) -> int: ...
-
-
-@dataclass(frozen=True)
-class SamplingPlan:
-    """Models from coarse to fine, and the estimated bias of the last, by output and then by limit."""
-
-    models: list[Model]
-    discretisation: Floats
-    truncation: Floats
-    #: Outputs that vanish as the mesh is refined, so that no relative error can be met.
-    vanishing: Bools
-    #: Those that have no finite value.
-    unbounded: Bools
-    #: What keeps the bias from being smaller, if anything does.
-    limit: str | None
-    #: The modelled seconds that sampling is expected to take.
-    work: float
-    #: The means to which the biases belong, for outputs that keep their sign; NaN for the others.
-    means: Floats
-    #: The least error that is allowed, relative to the size of its output.
-    tolerance: float
-
-    def scaled_to(self, known: Estimate) -> Self:
-        """With each bias in proportion to the mean, which a few points misjudge far more than their ratio."""
-        factors = _factors(self.means, known)
-        return replace(
-            self,
-            discretisation=factors * self.discretisation,
-            truncation=factors * self.truncation,
-            means=factors * self.means,
-        )
-
-    @property
-    def bias(self) -> Floats:
-        return self.discretisation + self.truncation
-
-
-def _means(values: Floats) -> Floats:
-    return np.where(keeps_its_sign([LevelOutputs(values)]), np.nanmean(values, axis=0), np.nan)
-
-
-def _factors(means: Floats, known: Estimate) -> Floats:
-    factors = known.mean / means
-    return np.where(known.one_signed & (factors > 0), factors, 1)
 
 
 class Pilot:
@@ -187,7 +102,7 @@ class Pilot:
         is_mean = np.arange(len(allowed)) < count
         vanishing = np.isinf(allowed) & is_mean & ~self._is_unbounded
         tolerance = float(error_ratio(allowed, sizes)[:count].min())
-        means = _means(self._solve(models[-1:])[0])
+        means = signed_means(self._solve(models[-1:])[0])
         return SamplingPlan(
             models,
             chosen,
@@ -300,7 +215,7 @@ class Pilot:
 
     def _allowed(self, outputs: Sequence[Floats], bias: Floats) -> Floats:
         """The bias to work for: infinite for a vanishing output, and no less than sampling can reach."""
-        now, factors = self._known, _factors(_means(outputs[-1]), self._known)
+        now, factors = self._known, mean_ratios(signed_means(outputs[-1]), self._known)
         allowed = self.target.allowed(now, factors * bias)
         # A probability that is smaller than the samples so far can tell is left to a later plan.
         least = [passage.limit.tolerance or 0 for passage in now.passages] * now.standard_error[now.outputs :]

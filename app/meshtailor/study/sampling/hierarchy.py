@@ -209,7 +209,8 @@ class CaseHierarchy:
     @property
     def _must_resolve(self) -> bool:
         has_chance = any(output.probability_tolerance for output in self.case.outputs.values())
-        return has_chance or np.expm1(self.inputs.log_variance) > NEGLIGIBLE * (self.table.tolerance or 0)
+        largest = self.resolution.log_variances(self.setup.mesh).max()
+        return has_chance or np.expm1(largest) > NEGLIGIBLE * (self.table.tolerance or 0)
 
     @property
     def _can_resolve(self) -> bool:

@@ -9,8 +9,8 @@ from meshtailor.adapt.settings import Motion
 from meshtailor.errors import MeshtailorError, MeshtailorWarning, warn
 from meshtailor.fields import Floats
 from meshtailor.problem import Elasticity
-from meshtailor.stochastic.level_outputs import LevelOutputs, keeps_its_sign
 from meshtailor.stochastic.limits import with_shifts
+from meshtailor.stochastic.plan import mean_ratios, signed_means
 from meshtailor.stochastic.statistics import SamplerResult
 from meshtailor.stochastic.store import Records, SampleStore
 from meshtailor.stochastic.streams import Stream
@@ -56,11 +56,7 @@ def mesh_bias(method: SamplingMethod, result: SamplerResult) -> MeshBias | None:
         warn(f"the bias of the mesh could not be estimated, because on a finer one {error}")
         return None
     # A few points misjudge a mean far more than the ratio of two.
-    by_ratio = result.estimate.one_signed & keeps_its_sign([LevelOutputs(coarse)])
-    factors = np.divide(
-        result.estimate.mean, np.nanmean(coarse, axis=0), out=np.ones(len(by_ratio)), where=by_ratio
-    )
-    scale = np.abs(factors) / (1 - kept)
+    scale = mean_ratios(signed_means(coarse), result.estimate) / (1 - kept)
     return MeshBias(scale * np.abs(gap.mean), scale * gap.standard_error, 2 * count)
 
 

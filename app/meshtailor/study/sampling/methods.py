@@ -13,7 +13,8 @@ from meshtailor.stochastic import collocation
 from meshtailor.stochastic.collocation import MAX_POINTS, Collocation
 from meshtailor.stochastic.limits import Limit
 from meshtailor.stochastic.multilevel import Levels
-from meshtailor.stochastic.pilot import Pilot, SamplingPlan
+from meshtailor.stochastic.pilot import Pilot
+from meshtailor.stochastic.plan import SamplingPlan
 from meshtailor.stochastic.points import EqualWeightPoints, PointSequence, RandomPoints, Selected, SobolPoints
 from meshtailor.stochastic.statistics import SamplerResult
 from meshtailor.stochastic.store import SampleStore

@@ -55,12 +55,17 @@ class Resolution:
         """The relative error that the random field may cause unseen: exp(σ²) − 1, or 0 if it is resolved."""
         if not (coarse := too_wide(mesh, self.directions, self.widths(degree))).any():
             return 0.0
-        variances, areas = np.full(len(coarse), self.inputs.log_variance), cell_areas(mesh)
-        if isinstance(field := self.inputs.field, LognormalField):
-            variances[:] = field.deviation(mesh.points[mesh.cells].mean(axis=1).T, mesh.regions) ** 2
+        variances, areas = self.log_variances(mesh), cell_areas(mesh)
         if (variances * areas)[coarse].sum() <= COARSE_SHARE * variances @ areas:
             return 0.0
-        return float(np.expm1(np.average(variances[coarse], weights=areas[coarse])))
+        return float(np.expm1(variances[coarse].max()))  # a thin layer may hold all the resistance
+
+    def log_variances(self, mesh: Mesh) -> Floats:
+        """By cell."""
+        variances = np.full(len(mesh.cells), self.inputs.log_variance)
+        if isinstance(field := self.inputs.field, LognormalField):
+            variances[:] = field.deviation(mesh.points[mesh.cells].mean(axis=1).T, mesh.regions) ** 2
+        return variances
 
     def material_hides(self, mesh: Mesh, degree: int) -> float:
         """The arithmetic over the harmonic mean, less 1, of what polynomials leave of the given material."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from meshtailor.errors import warn
-from meshtailor.stochastic.pilot import SamplingPlan
+from meshtailor.stochastic.plan import SamplingPlan
 from meshtailor.stochastic.statistics import Estimate, SamplerResult
 from meshtailor.stochastic.target import SIGNIFICANT, ErrorTarget, error_ratio
 from meshtailor.study.accuracy import WARNED_ERROR
