@@ -18,7 +18,7 @@ from meshtailor.adapt.motion.zeros import levels_at, to_zeros
 from meshtailor.adapt.settings import Motion, check_two_phase
 from meshtailor.fem.space import add_at
 from meshtailor.fields import Floats, Ints
-from meshtailor.meshing.mesh import TriangleMesh
+from meshtailor.meshing.mesh import SIDES, TriangleMesh
 from meshtailor.meshing.topology import topology
 from meshtailor.problem import Problem
 from meshtailor.solution import Factors, Sites, SmoothSamples, phases_of
@@ -51,6 +51,7 @@ class PhaseMover:
         is_open = (freedom[ends] == 2) | ((freedom[ends] == 1) & (links.rows >= 0).repeat(2))
         self._graph = self._edges, starts, np.column_stack([ends[order ^ 1], is_open[order]]), freedom == 2
         starts, order = _by_vertex(self._cells.ravel(), len(mesh.points))
+        self._rims = np.take_along_axis(self._cells[order // 3], SIDES[order % 3], axis=1), starts
         limits = np.outer(2 * mesh.areas, [SMALLEST_AREA, self._guard.largest_area])
         self._around = self._cells, starts, order // 3, limits
 
@@ -87,7 +88,7 @@ class PhaseMover:
         levels = np.ascontiguousarray(level_set.values(points.swapaxes(1, 2)))
         guesses, rows = np.zeros((*levels.shape, snapping.COLUMNS)), np.empty(levels.shape, dtype=np.int64)
         chosen = [
-            row[: snapping.choose(row, *own, *self._graph)]
+            row[: snapping.choose(row, *own, *self._graph, *self._rims)]
             for row, *own in zip(rows, guesses, levels, points, strict=True)
         ]
         at = np.arange(len(levels)).repeat(list(map(len, chosen))), np.concatenate(chosen)

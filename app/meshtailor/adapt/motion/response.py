@@ -18,7 +18,7 @@ from meshtailor.solution import Factors, FactorSource
 #: The order of the design. It has twice as many samples, and fits one mode less than this.
 _ORDER = 16
 #: Other samples, on which the response must explain this share of the searched strain. On the fields of
-#: scripts/benchmarks/motion.py, those that pass keep 40 to 95 % of the gain, at a quarter of the cost.
+#: scripts/benchmarks/motion.py, those that pass keep 25 to 95 % of the gain, at a quarter of the cost.
 _TRIALS, _LEAST_SHARE = 8, 0.6
 
 

@@ -73,7 +73,10 @@ def _clears(v: int, other: int, points: Floats, steps: Floats) -> bool:
     return bool(steps[v, 2] > 0 and along >= -_BACKWARD * np.sqrt(sizes))
 
 
-@njit("i8(i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1], b1[::1])", **_OPTIONS)
+@njit(
+    "i8(i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1], b1[::1], i8[:, ::1], i8[::1])",
+    **_OPTIONS,
+)
 def choose(
     chosen: Ints,
     steps: Floats,
@@ -83,11 +86,14 @@ def choose(
     starts: Ints,
     neighbours: Ints,
     is_free: Bools,
+    rims: Ints,
+    rim_starts: Ints,
 ) -> int:
     """List vertices that leave no edge cut once they are on the interface, and return their number.
 
     `steps` get their `COLUMNS`. The vertex v has the `neighbours` from starts[v], each with 1 if v may move
-    along that edge. One that `is_free` may move in any direction.
+    along that edge. One that `is_free` may move in any direction. From rim_starts[v], `rims` are the
+    sides opposite v in its cells.
     """
     reach, named, count = np.full(len(points), -1.0), np.zeros(len(points), np.bool_), 0
     for edge in range(len(edges)):
@@ -99,6 +105,11 @@ def choose(
             v = edges[edge, end]
             if reach[v] < 0:
                 reach[v] = _guess(v, levels, points, starts, neighbours, is_free[v], steps)
+                crossings = 0
+                for k in range(rim_starts[v], rim_starts[v + 1]):
+                    crossings += (levels[rims[k, 0]] > 0) != (levels[rims[k, 1]] > 0)
+                if crossings > 2:  # on the interface, a vertex at a saddle would join both phases at once
+                    steps[v, 2] = 0
             if reach[v] < least and _clears(v, edges[edge, 1 - end], points, steps):
                 best, least = v, reach[v]
         if best >= 0 and not named[best]:
