@@ -21,6 +21,7 @@ _BACKWARD = 0.2
 #: xx, xy and yy of (Σeeᵀ)⁻¹ over its edges e, which measures a step by the vertex's own cells.
 #: Then the longest slide along the interface that it may take at once, which is zero if it may take none.
 COLUMNS = 8
+_I1, _I2, _F2 = "i8[::1]", "i8[:, ::1]", "f8[:, ::1]"
 _OPTIONS = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -73,10 +74,7 @@ def _clears(v: int, other: int, points: Floats, steps: Floats) -> bool:
     return bool(steps[v, 2] > 0 and along >= -_BACKWARD * np.sqrt(sizes))
 
 
-@njit(
-    "i8(i8[::1], f8[:, ::1], f8[::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1], b1[::1], i8[:, ::1], i8[::1])",
-    **_OPTIONS,
-)
+@njit(f"i8({_I1}, {_F2}, f8[::1], {_F2}, {_I2}, {_I1}, {_I2}, b1[::1], {_I2}, {_I1})", **_OPTIONS)
 def choose(
     chosen: Ints,
     steps: Floats,
@@ -129,9 +127,7 @@ def choose(
     return kept
 
 
-@njit(
-    "void(f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[:, ::1], i8[::1], i8[::1], f8[:, ::1])", **_OPTIONS
-)
+@njit(f"void({_F2}, {_F2}, {_F2}, {_I1}, {_I2}, {_I1}, {_I1}, {_F2})", **_OPTIONS)
 def settle(
     steps: Floats,
     guesses: Floats,
