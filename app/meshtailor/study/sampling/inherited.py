@@ -10,6 +10,7 @@ from itertools import count, takewhile
 import numpy as np
 
 from meshtailor.adapt.settings import Motion
+from meshtailor.errors import warn
 from meshtailor.stochastic.streams import WITH_FIELDS, Model
 from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.first_mesh import FEWEST_ACROSS, MOST_ACROSS
@@ -83,4 +84,8 @@ def inherited(streams: Sequence[str], setup: Setup, models: Models) -> Inherited
             return Inherited(
                 [models.get(by_name[name], int(first["modes"])) for name in names], int(first["points"] or 0)
             )
+    warn(
+        "the meshes of the earlier run could not be made again; the checkpoint keeps its samples, "
+        "but the results come from new ones"
+    )
     return Inherited()
