@@ -35,8 +35,9 @@ class BatchPoints(Points):
 
     def part(self, places: slice) -> "BatchPoints":
         """The same in some of the cells."""
-        part = BatchPoints(self.space, self.cells[places], self.rule)
-        part._nodes = self._nodes
+        part = BatchPoints(self.space, self.cells[places], self.rule, self)
+        part.regions, part._numbers, part._nodes = self.regions[places], self._numbers[places], self._nodes
+        part._at_rest = None
         return part
 
     def read(self, field: Field) -> Floats:
