@@ -166,6 +166,8 @@ def scales_of(factors: Factors, regions: Ints) -> Floats | None:
 
 
 class Mover(Protocol):
+    """It must leave in place the `rim_vertices` of the outputs that are asked for."""
+
     def move(self, factors: Factors) -> tuple[Floats, ...]:
         """Each sample's points (batch, n, 2) and edge parameters (batch, edges, 2), on every rank.
 

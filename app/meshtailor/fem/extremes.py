@@ -50,7 +50,7 @@ class Extreme(Functional):
         self._quantity, self._subset = quantity, subset
         self._sign = 1.0 if subset.output.kind == "maximum" else -1.0
         self._fitted = needs_fit(equation, quantity)
-        self.takes_moved_batches = subset.output.where is None and not self._fitted
+        self.takes_moved_batches = not self._fitted
         is_polynomial = equation.is_constant(quantity) and quantity.degree(lambda _: True) == 1
         self._spare = 0 if is_polynomial else 2
         self._top: list[Points] = []
@@ -78,7 +78,7 @@ class Extreme(Functional):
         """
         excess = np.zeros(len(self.space.degrees))
         with collectively(self.space.comm):
-            for points in self._subset.rules():
+            for points in self._subset.rules(self.space):
                 own, other = (
                     self._values(solved, points)[0],
                     self._values(replace(solved, state=rougher), points)[0],
@@ -98,7 +98,7 @@ class Extreme(Functional):
         """The extreme of each state. For one state, its owner keeps the point."""
         space, comm, count = solved.space, solved.space.comm, len(np.atleast_2d(solved.state))
         with collectively(comm):
-            subset = self._subset.on(space)
+            subset = self._subset
             (rest, rays), whole = subset.rest, Wedges.of_cells(space, subset.cells)
             lower, upper, spreads = self._bounds(solved, np.concatenate([whole.cells, rest.cells]))
         size = np.max(comm.allgather(np.abs(lower).max(axis=1, initial=0.0)), axis=0)

@@ -153,13 +153,12 @@ class SubsetIntegral(Functional):
     def __init__(self, equation: Equation, quantity: Lowered, subset: Subset, averaged: bool = False) -> None:
         super().__init__(subset.space, equation)
         self._quantity, self._subset, self._averaged = quantity, subset, averaged
-        self.takes_moved_batches = subset.output.where is None
         self._is_plain = not quantity.data and quantity.degree(lambda _: True) == 1
         self._weights: Floats | None = None
         self._sizes: tuple[Space, Floats] | None = None
 
     def integrals(self, solved: Equilibrium) -> Iterator[Integral]:
-        for points in self._subset.on(solved.space).rules():
+        for points in self._subset.rules(solved.space):
             yield Integral(self._quantity, points, sign=points.read(self.space.measure))
 
     def value(self, solved: Equilibrium) -> Floats:
@@ -179,7 +178,7 @@ class SubsetIntegral(Functional):
         if self._sizes is None or self._sizes[0] is not solved.space:
             total = np.zeros(solved.space.nodes.shape[1:-1])
             with collectively(self.space.comm):
-                for points in self._subset.on(solved.space).rules():
+                for points in self._subset.rules(solved.space):
                     total += points.volumes.sum(axis=(-2, -1))
             self._sizes = solved.space, summed(self.space.comm, total)
         return self._sizes[1]

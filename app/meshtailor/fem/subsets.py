@@ -6,7 +6,7 @@ each ray, so the rule has the order of Gauss's.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from meshtailor.fem.space import CHUNK_POINTS, Space
 from meshtailor.fields import Bools, Field, Floats, Ints
 from meshtailor.meshing.features.levels import blur_of, expressions_in, switches_of
 from meshtailor.meshing.features.pieces import Pieces
-from meshtailor.meshing.mapping import barycentric, cross, determinant
+from meshtailor.meshing.mapping import barycentric, cell_map, cross, determinant
 from meshtailor.meshing.mesh import CORNERS, TriangleMesh
 from meshtailor.meshing.nodes import reference_nodes
 from meshtailor.meshing.topology import Sides, labelled_sides
@@ -119,8 +119,8 @@ class Wedges:
         which, low, high, shares = map(np.concatenate, zip(*found, strict=True))
         return which, low, high, shares
 
-    def rules(self, space: Space, low: Floats, high: Floats, count: int) -> Iterator[Points]:
-        """With `count` points each way, between the rays `low` and `high` of each wedge."""
+    def rules(self, low: Floats, high: Floats, count: int) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Cells, reference points and weights: `count` each way between the rays `low` and `high`."""
         nodes, weights = gauss(count)
         rays = self[np.repeat(np.arange(len(self)), count)]
         t, widths = (
@@ -131,10 +131,8 @@ class Wedges:
         for part in np.array_split(np.arange(len(which)), len(which) * count**2 // CHUNK_POINTS + 1):
             some, lengths = rays[which[part]], (end - start)[part, None]
             s = start[part, None] + lengths * nodes
-            points = Points(space, some.cells, some.reference(t[which[part]], s))
             areas = (some.shares * widths[which[part]])[:, None] * lengths * weights * s
-            points.weights = determinant(points.jacobian) * areas
-            yield points
+            yield some.cells, some.reference(t[which[part]], s), areas
 
     def _swept(self, low: Floats, high: Floats) -> Floats:
         nodes, weights = gauss(5)
@@ -175,36 +173,30 @@ class Subset:
 
     def __init__(self, space: Space, output: Output) -> None:
         self.space, self.output = space, output
-        self._moved: Subset | None = None
 
-    def on(self, space: Space) -> "Subset":
-        """The same in a moved geometry."""
-        if space is self.space:
-            return self
-        if self._moved is None or self._moved.space is not space:
-            self._moved = Subset(space, self.output)
-        return self._moved
+    def rules(self, space: Space) -> Iterator[Points]:
+        """Quadrature points. An interior curve takes the mean of those of its sides that count.
 
-    def rules(self) -> Iterator[Points]:
-        """Quadrature points. An interior curve takes the mean of those of its sides that count."""
-        space = self.space
+        The space may have moved, but for the `rim_vertices`.
+        """
         if self.output.labels is not None:
             if len(self.sides):
                 points = SidePoints(space, self.sides, inset=True)
                 points.weights = points.weights / np.bincount(self._all_sides.rows)[self.sides.rows, None]
                 yield points
             return
-        whole, wedges, low, high = self._parts
-        yield from cell_rules(space, whole, 2)
-        for basis, places in space.groups(wedges.cells) if len(wedges) else ():
-            yield from wedges[places].rules(space, low[places], high[places], max(basis.degree + 2, 5))
+        yield from cell_rules(space, self._parts.cells, 2)
+        for cells, reference, weights in self._cut_rules:
+            cut = Points(space, cells, reference)
+            cut.weights = determinant(cut.jacobian) * weights
+            yield cut
 
     @property
     def cells(self) -> Ints:
         """Those that count whole."""
         return self._parts.cells if self.output.labels is None else self.space.cells[:0]
 
-    @property
+    @cached_property
     def rest(self) -> tuple[Wedges, Floats]:
         """The sides or the parts of cells, and for each a ray that meets what counts."""
         if self.output.labels is not None:
@@ -222,20 +214,24 @@ class Subset:
     @cached_property
     def _all_sides(self) -> Sides:
         sides = labelled_sides(self.space.mesh, self.output.labels)
-        return sides[self._in_regions(sides.cells)]
+        return sides[_in_regions(self.space.mesh, self.output, sides.cells)]
 
-    def _in_regions(self, cells: Ints) -> Bools:
-        if self.output.regions is None:
-            return np.ones(len(cells), dtype=bool)
-        return np.isin(self.space.mesh.regions[cells], list(self.output.regions))
+    @cached_property
+    def _cut_rules(self) -> list[tuple[Ints, Floats, Floats]]:
+        _, wedges, low, high = self._parts
+        return [
+            rule
+            for basis, places in (self.space.groups(wedges.cells) if len(wedges) else ())
+            for rule in wedges[places].rules(low[places], high[places], max(basis.degree + 2, 5))
+        ]
 
     @cached_property
     def _parts(self) -> "Covered":
         space, where = self.space, self.output.where
-        cells = space.cells[self._in_regions(space.cells)]
+        cells = space.cells[_in_regions(space.mesh, self.output, space.cells)]
         if where is None or not len(cells):
             return Covered(cells, Wedges.of_cells(space, cells[:0]), np.zeros(0), np.zeros(0))
-        return parts_where(space.mesh, space.map, cells, where, float(np.ptp(space.box, axis=0).max()))
+        return _parts_where(space.mesh, space.map, cells, where, float(np.ptp(space.box, axis=0).max()))
 
 
 class Covered(NamedTuple):
@@ -247,10 +243,37 @@ class Covered(NamedTuple):
     high: Floats
 
 
-def parts_where(mesh: TriangleMesh, cell_map: CellMap, cells: Ints, where: Field, extent: float) -> Covered:
+def covered_by(mesh: TriangleMesh, output: Output) -> Covered:
+    """What an output with a `where` covers of the whole mesh."""
+    assert output.where
+    cells = np.flatnonzero(_in_regions(mesh, output, np.arange(len(mesh.cells))))
+    extent = float(np.ptp(mesh.points, axis=0).max())
+    return _parts_where(mesh, partial(cell_map, mesh), cells, output.where, extent)
+
+
+def rim_vertices(mesh: TriangleMesh, outputs: Sequence[Output]) -> Bools:
+    """While these stay put, a moved mesh has the same cells and parts of cells in each output's `where`."""
+    rim = np.zeros(len(mesh.points), dtype=bool)
+    for output in outputs:
+        if output.where is not None and output.labels is None:
+            covered = covered_by(mesh, output)
+            is_left = _in_regions(mesh, output, np.arange(len(mesh.cells)))
+            is_left[covered.cells] = False
+            rim[np.intersect1d(mesh.cells[covered.cells], mesh.cells[is_left])] = True
+            rim[mesh.cells[covered.wedges.cells]] = True
+    return rim
+
+
+def _in_regions(mesh: TriangleMesh, output: Output, cells: Ints) -> Bools:
+    if output.regions is None:
+        return np.ones(len(cells), dtype=bool)
+    return np.isin(mesh.regions[cells], list(output.regions))
+
+
+def _parts_where(mesh: TriangleMesh, mapping: CellMap, cells: Ints, where: Field, extent: float) -> Covered:
     """Of some cells of a domain with this extent."""
     levels, pieces, is_cut = _pieces(mesh, cells, where, extent)
-    wedges, inner = Wedges(cell_map, *pieces, where, levels), np.flatnonzero(~is_cut)
+    wedges, inner = Wedges(mapping, *pieces, where, levels), np.flatnonzero(~is_cut)
     found = [(inner, np.zeros(len(inner)), np.ones(len(inner)), np.ones(len(inner)))]
     if is_cut.any():
         which, low, high, shares = wedges[is_cut].sweeps()

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from meshtailor.case.names import lookup, suggestion
 from meshtailor.case.outputs import IGNORED_IN_DIFFUSION, OutputTable
 from meshtailor.equations.fracture import with_crack
 from meshtailor.errors import InputError
-from meshtailor.fem.subsets import parts_where
+from meshtailor.fem.subsets import covered_by
 from meshtailor.interval.outputs import spans_where
-from meshtailor.meshing.mapping import SLACK, cell_map, cells_holding, cross, edge_map
+from meshtailor.meshing.mapping import SLACK, cells_holding, cross, edge_map
 from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
 from meshtailor.meshing.topology import boundary_labels, labelled_sides
 from meshtailor.problem import Diffusion, Elasticity, Labels, Output, Problem
@@ -93,9 +92,7 @@ def _output(
             and not np.isin(cells_holding(mesh, np.array([output.at]), SLACK)[1], cells).any()
         ):
             raise InputError(f"{key}.region: does not hold the point {list(output.at)}")
-        parts = where and parts_where(
-            mesh, partial(cell_map, mesh), cells, where, float(np.ptp(mesh.points, axis=0).max())
-        )
+        parts = where and covered_by(mesh, replace(output, where=where))
         is_empty = bool(parts and not len(parts.cells) + len(parts.wedges))
     if is_empty:
         raise InputError(f"{key}.where: holds on no part of the {'region' if output.regions else 'domain'}")

@@ -16,11 +16,12 @@ from meshtailor.adapt.settings import Motion, Refinement
 from meshtailor.errors import InputError
 from meshtailor.fem.batch.mixtures import CellShares
 from meshtailor.fem.batch.samples import TriangleSamples
+from meshtailor.fem.subsets import rim_vertices
 from meshtailor.fields import ONE, ZERO, ByRegion, Constant
 from meshtailor.meshing.mapping import cell_areas
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.meshing.structured import rectangle_mesh
-from meshtailor.problem import Diffusion, Dirichlet, Output
+from meshtailor.problem import Diffusion, Dirichlet, Output, SolverOptions
 from meshtailor.stochastic.fields.two_phase import TwoPhaseField
 from support_core import samples_of
 from support_diffusion import field
@@ -60,7 +61,7 @@ def flow(inlet=LEFT, outlet=RIGHT, **others):
 
 
 def solved(mesh, problem, factors, moved, outputs=(ENERGY,), comm=SELF, **options):
-    mover = PhaseMover(mesh, problem, Motion()) if moved else None
+    mover = PhaseMover(mesh, problem, Motion(), rim_vertices(mesh, outputs)) if moved else None
     with closing(samples_of(mesh, problem, outputs, comm, mover, two_phase=True, **options)) as solver:
         return solver.solve(factors, True)
 
@@ -73,6 +74,27 @@ def test_two_layers_are_exact_on_the_moved_mesh():
     )
     (energy,) = solved(square(5), stretched, Plane([1, 0], 0.47), True).outputs[0]
     assert energy == pytest.approx(2 * (0.47 + 0.53 / CONTRAST), rel=1e-12)
+
+
+@pytest.mark.parametrize("lanes", [True, False])
+@pytest.mark.parametrize(
+    ("where", "area", "top"),
+    [("(x - 0.4)**2 + (y - 0.5)**2 < 0.09", 0.09 * np.pi, 0.7), ("x < 0.5", 0.5, 0.5)],
+)
+def test_a_where_stays_in_place_under_a_moved_mesh(where, area, top, lanes):
+    """With equal phases u = x, whatever the motion."""
+    factors, mesh = phases(3), square(12)
+    factors.contrast = 1.0
+    outputs = [
+        Output("area", "integral", component="gradient_x", where=field(where)),
+        Output("top", "maximum", where=field(where)),
+    ]
+    problem = flow() if lanes else flow(solver=SolverOptions(petsc={"pc_type": "lu"}))
+    assert solved(mesh, problem, factors, True, outputs).outputs == pytest.approx(
+        np.tile([area, top], (3, 1)), rel=1e-7
+    )
+    points = PhaseMover(mesh, problem, Motion(), rim_vertices(mesh, outputs)).move(factors)[0]
+    assert np.abs(points - mesh.points).max() > 0.02
 
 
 @pytest.mark.parametrize("conductivity", [ONE, field([[1, 0], [0, 3]])])

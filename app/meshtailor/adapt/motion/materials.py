@@ -36,7 +36,7 @@ def interfaces_of(mesh: TriangleMesh, problem: Problem) -> Bools:
     if isinstance(problem, Diffusion):
         others = [problem.source, problem.reaction, problem.velocity]
     else:
-        others = [problem.body_force, problem.poisson_ratio]
+        others = [problem.body_force, problem.poisson_ratio, problem.thermal_strain]
     jumps = [jump_edges(mesh, field, None) for field in others if field is not None]
     return np.any([jump_edges(mesh, material_of(problem)), *jumps], axis=0)
 

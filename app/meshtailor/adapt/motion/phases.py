@@ -17,7 +17,7 @@ from meshtailor.adapt.motion.sliding import Sliding
 from meshtailor.adapt.motion.zeros import levels_at, to_zeros
 from meshtailor.adapt.settings import Motion, check_two_phase
 from meshtailor.fem.space import add_at
-from meshtailor.fields import Floats, Ints
+from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mesh import SIDES, TriangleMesh
 from meshtailor.meshing.topology import topology
 from meshtailor.problem import Problem
@@ -37,10 +37,12 @@ type Places = tuple[Ints, Ints]
 class PhaseMover:
     """A `Mover` for two-phase factors. A motion depends on its own sample alone. Call `close` at the end."""
 
-    def __init__(self, mesh: TriangleMesh, problem: Problem, motion: Motion) -> None:
+    def __init__(
+        self, mesh: TriangleMesh, problem: Problem, motion: Motion, pinned: Bools | None = None
+    ) -> None:
         check_stretch(motion.max_stretch)
         check_two_phase(motion)
-        self.mesh, self._sliding = mesh, Sliding(mesh, interfaces_of(mesh, problem))
+        self.mesh, self._sliding = mesh, Sliding(mesh, interfaces_of(mesh, problem), pinned)
         self._guard, links = Guard(self._sliding, motion.max_stretch), topology(self._sliding.outlined)
         self._necks = Necks(self._guard)
         self._sites = Sites(mesh.points.T, np.ones(len(mesh.points), np.int64))

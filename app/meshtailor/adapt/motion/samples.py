@@ -13,7 +13,7 @@ from meshtailor.adapt.settings import Motion
 from meshtailor.equations.problems import degree_of
 from meshtailor.errors import SolveError
 from meshtailor.fem.batch.lanes import LANES
-from meshtailor.fields import Floats
+from meshtailor.fields import Bools, Floats
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.problem import Problem
@@ -29,9 +29,11 @@ class SampleMover:
     Collective, with the same answers on every rank. A motion does not depend on the rest of its batch.
     """
 
-    def __init__(self, mesh: TriangleMesh, problem: Problem, motion: Motion, comm: Comm) -> None:
+    def __init__(
+        self, mesh: TriangleMesh, problem: Problem, motion: Motion, comm: Comm, pinned: Bools | None = None
+    ) -> None:
         self.mesh, self.problem, self._mean = mesh, problem, Material(material_of(problem))
-        self._sliding = Sliding(mesh, interfaces_of(mesh, problem))
+        self._sliding = Sliding(mesh, interfaces_of(mesh, problem), pinned)
         self._strategy = Strategy(self._sliding, problem, motion, comm, batched=True)
         # Above degree 1 the best motion turns with the derivatives of a sample, and is far from linear.
         self._may_respond = motion.indicator == "auto" and degree_of(problem) == 1

@@ -20,11 +20,13 @@ class Sliding:
     Arrays carry a leading batch axis.
     """
 
-    def __init__(self, mesh: TriangleMesh, interfaces: Bools | None = None) -> None:
+    def __init__(
+        self, mesh: TriangleMesh, interfaces: Bools | None = None, pinned: Bools | None = None
+    ) -> None:
         self.mesh = mesh
         #: The mesh with a label on the `interfaces` too, which mark edges of its topology.
         self.outlined = mesh = mesh if interfaces is None else _outlined(mesh, interfaces)
-        held = np.zeros(len(mesh.points), dtype=bool)
+        held = np.zeros(len(mesh.points), dtype=bool) if pinned is None else pinned.copy()
         held[corner_vertices(mesh)] = True
         vertices, ends, tangents = _sliders(mesh, held)
         held[mesh.edges] = True

@@ -218,7 +218,7 @@ def _largest_in_cells(solution: TriangleSolution, output: Output) -> Floats:
         np.full((2, len(solution.degrees)), -np.inf),
     )
     assert quantity
-    for points in Subset(solution.space, output).rules():
+    for points in Subset(solution.space, output).rules(solution.space):
         values = Evaluator(solution.equation, points, points.jets(solution.state)).array(quantity)[0]
         for row, part in zip(
             tops,

@@ -61,11 +61,6 @@ class Discretisation:
         return scalar if isinstance(self.problem, Diffusion) else 3 * scalar
 
     @property
-    def cuts_cells(self) -> bool:
-        """Whether an output covers parts of cells, which each moved mesh must find afresh at great cost."""
-        return self.mesh.dim == 2 and any(output.where is not None for output in self.outputs)
-
-    @property
     def cost(self) -> float:
         """Seconds a sample, fitted to the solvers. Only the ratios between discretisations matter much."""
         size = self.size
@@ -76,7 +71,7 @@ class Discretisation:
         if isinstance(self.adaptivity, Motion) and self.mesh.dim == 1:  # one by one
             motion = (5e-3 + 20 * seconds) * (1 if self.has_phases else 4)
         elif isinstance(self.adaptivity, Motion):
-            motion = 1e-4 + (4e-7 if self.has_phases else 8e-7) * len(self.mesh.cells) + 0.2 * self.cuts_cells
+            motion = 1e-4 + (4e-7 if self.has_phases else 8e-7) * len(self.mesh.cells)
         if isinstance(settings := self.adaptivity, Refinement):
             effort = settings.tolerance**-0.5 if settings.tolerance else 2 ** (settings.steps or 0)
             return seconds + 1e-3 * effort * self.mesh.dim**3

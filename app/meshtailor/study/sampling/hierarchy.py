@@ -55,7 +55,7 @@ class CaseHierarchy:
         self.modes_are_fixed = self.case.gives("random.modes") or self.case.gives("random.truncation")
         self.inputs, self.parameters = models.inputs, len(models.inputs.names)
         self.refines_samples = isinstance(setup.adaptivity, Refinement)
-        self.chooses_motion = not (self.case.gives("adapt.method") or Discretisation.of(setup).cuts_cells)
+        self.chooses_motion = not self.case.gives("adapt.method")
         #: On an interval, cut cells with their harmonic means are as good for most outputs, and far cheaper.
         self.stages_move = self.chooses_motion and self.inputs.is_two_phase and setup.mesh.dim == 2
         self.variant_gain = 1.0 if self.stages_move else 0.0 if self.inputs.is_two_phase else MOTION_GAIN

@@ -12,7 +12,8 @@ from meshtailor.equations.problems import equation_of
 from meshtailor.errors import MeshtailorWarning, SolveError, warn
 from meshtailor.fem.batch.restated import RestatedSamples
 from meshtailor.fem.batch.samples import TriangleSamples
-from meshtailor.fields import Field, Floats
+from meshtailor.fem.subsets import rim_vertices
+from meshtailor.fields import Bools, Field, Floats
 from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
 from meshtailor.parallel import collectively
 from meshtailor.problem import Diffusion, Problem
@@ -174,16 +175,18 @@ class Models:
                 )
             return AdaptiveSamples(mesh, problem, outputs, adaptivity, comm)
         if adaptivity and discretisation.name not in self._movers:
-            self._movers[discretisation.name] = self._mover(mesh, discretisation.problem, adaptivity)
+            self._movers[discretisation.name] = self._mover(
+                mesh, discretisation.problem, adaptivity, rim_vertices(mesh, outputs)
+            )
         kind = RestatedSamples if restated else TriangleSamples
         equation, mover = equation_of(mesh, problem, comm), self._movers.get(discretisation.name)
         return kind(mesh, equation, outputs, comm, mover, self.inputs.is_two_phase)
 
-    def _mover(self, mesh: TriangleMesh, problem: Problem, motion: Motion) -> Mover:
+    def _mover(self, mesh: TriangleMesh, problem: Problem, motion: Motion, pinned: Bools) -> Mover:
         if self.inputs.is_two_phase:
             with compiling():
                 from meshtailor.adapt.motion.phases import PhaseMover
-            return PhaseMover(mesh, problem, motion)
+            return PhaseMover(mesh, problem, motion, pinned)
         from meshtailor.adapt.motion.samples import SampleMover
 
-        return SampleMover(mesh, problem, motion, self.team.group)
+        return SampleMover(mesh, problem, motion, self.team.group, pinned)
