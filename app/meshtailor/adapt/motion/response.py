@@ -18,8 +18,8 @@ from meshtailor.solution import Factors, FactorSource
 #: The order of the design. It has twice as many samples, and fits one mode less than this.
 _ORDER = 16
 #: Other samples, on which the response must explain this share of the searched strain. On the fields of
-#: scripts/benchmarks/motion.py, those that pass keep 25 to 95 % of the gain, at a quarter of the cost.
-_TRIALS, _LEAST_SHARE = 8, 0.6
+#: scripts/benchmarks/motion.py, 0.87 keeps 95 % of the gain, while 0.6 to 0.7 keeps 25 to 70 %.
+_TRIALS, _LEAST_SHARE = 8, 0.8
 
 
 @dataclass(frozen=True, eq=False)
