@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -34,6 +35,7 @@ EXTENT = {
     "sampling.level": (1, -1),
     "sampling.tolerance": (-1, math.inf),
     "sampling.absolute_tolerance": (-1, 0),
+    "outputs.*.probability_tolerance": (-1, math.inf),
     "sampling.max_samples": (1, math.nan),
     "sampling.max_dofs": (1, math.nan),
 }
@@ -110,9 +112,10 @@ class ResultFolder:
         for key in (key for key in before | now if before.get(key) != now.get(key)):
             was, is_now = (repr(table[key]) if key in table else "not given" for table in (before, now))
             change = f"{key} was {was}, is {is_now}" if len(was + is_now) < 400 else f"{key} differs"
-            if key not in FREE_ON_RESUME:
+            kind = re.sub(r"^outputs\..+\.", "outputs.*.", key)
+            if kind not in FREE_ON_RESUME:
                 raise InputError(f"cannot resume {self.path}: the case has changed ({change})")
-            sign, default = EXTENT.get(key, (0, 0))
+            sign, default = EXTENT.get(kind, (0, 0))
             is_less = sign and sign * now.get(key, default) < sign * before.get(key, default)
             if is_less and (self.path / "summary.json").exists():
                 raise InputError(

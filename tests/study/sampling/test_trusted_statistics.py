@@ -99,6 +99,18 @@ def test_every_method_finds_the_probability_of_a_limit(method):
     assert abs(found["probability"] - 0.5) < 2.5 * found["error"]["total"]
 
 
+def test_a_resumed_run_may_tighten_a_probability_but_not_widen_it(tmp_path):
+    def resumed(asked):
+        case = BAR | {"outputs": {"e": {"kind": "energy", "above": 2, "probability_tolerance": asked}}}
+        return meshtailor.run(case, tmp_path, plots=False, resume=True).summary
+
+    first, second = resumed(0.3), resumed(0.02)
+    assert second["samples"] > first["samples"]
+    assert second["statistics"]["e"]["above"]["error"]["relative"] <= 0.02
+    with pytest.raises(InputError, match="asks for less"):
+        resumed(0.3)
+
+
 def test_a_limit_that_no_sample_passes_is_not_called_impossible():
     case = BAR | {"outputs": {"e": {"kind": "energy", "above": 1e3}}}
     with pytest.warns(MeshtailorWarning, match="may be as high as 0.03"):
