@@ -86,6 +86,13 @@ class RandomTable(Table):
         return not self.parameters or self.model_fields_set != {"parameters"}
 
     @property
+    def is_rough(self) -> bool:
+        """Whether the field's samples have no derivative."""
+        if self.covariance == "matern":
+            return (self.smoothness or 0) <= 1
+        return self.covariance in ("exponential", "spherical", "separable-exponential")
+
+    @property
     def spread(self) -> tuple[str, Data] | None:
         """The key and value of a lognormal field's variance or log-variance."""
         keys = self.given("variance", "log_variance") if self.distribution == "lognormal" else []

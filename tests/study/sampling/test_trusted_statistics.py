@@ -134,6 +134,14 @@ def test_given_samples_come_with_the_bias_of_their_mesh():
     assert "error" not in run(case, mesh__cells=60, adapt__estimate=False)["statistics"]["e"]
 
 
+def test_the_bias_of_a_rough_field_falls_at_first_order():
+    rough = {"log_variance": 1, "center": "geometric", "length": 0.1, "covariance": "exponential"}
+    with pytest.warns(MeshtailorWarning):
+        summary = run(BAR | {"sampling": {"samples": 512}, "random": rough}, mesh__cells=20)
+    found = summary["statistics"]["e"]
+    assert found["error"]["discretisation"] == pytest.approx(np.exp(0.5) - found["mean"], rel=0.25)
+
+
 def test_two_phases_get_moved_meshes():
     limit = {"kind": "energy", "above": 10, "probability_tolerance": 0.05}
     summary = run(PHASES | {"outputs": {"e": limit}})

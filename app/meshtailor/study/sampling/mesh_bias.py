@@ -63,13 +63,14 @@ def mesh_bias(method: SamplingMethod, result: SamplerResult) -> MeshBias | None:
 def _finer(method: SamplingMethod, own: Discretisation) -> tuple[Discretisation, float]:
     """A better discretisation, and the share of the bias that it is taken to keep."""
     setup, inputs, kept = method.setup, method.models.inputs, SECOND_ORDER
+    assert setup.case.random
     if setup.missed:
         with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):  # the user has been told
             fitted = fit(setup, method.store.team.comm)
         own = Discretisation.of(fitted).with_degree(own.degree)
     if isinstance(own.adaptivity, Motion) and not inputs.is_two_phase:
         own, kept = replace(own, adaptivity=None), AT_REST
-    elif inputs.is_two_phase and not own.adaptivity:
+    if setup.case.random.is_rough or (inputs.is_two_phase and not own.adaptivity):
         kept = FIRST_ORDER
     if isinstance(own.problem, Elasticity) and own.problem.element == "displacement" and own.degree == 1:
         own = own.with_degree(2)  # linear cells lock alike on every mesh
