@@ -84,7 +84,9 @@ class Levels:
         """Add samples until the `judged` outputs meet the target, or it is seen to be out of reach."""
         counts = np.full(len(self.models), max(FIRST_DIFFERENCES, self.points[0].replicates or 0))
         counts[0] = max(FIRST_COUNT, counts[0])
-        counts = np.maximum(np.minimum(counts, max(target.most_samples // len(counts), 2)), least)
+        counts = np.maximum(
+            np.minimum(target.rarity * counts, max(target.most_samples // len(counts), 2)), least
+        )
         while True:
             now = self._estimate(counts, jump=target.jump)
             shares = error_ratio(now.shares, target.budget(now, bias) ** 2)

@@ -30,6 +30,8 @@ from meshtailor.stochastic.target import FALLBACK_SAMPLES, ROUNDING, ErrorTarget
 FEWEST_POINTS, MOST_POINTS = 8, 128
 #: Where a few samples carry most of the bias, the pilot takes so many times more.
 JUMPING_POINTS = 4
+#: Its counts grow with the target's `rarity` up to this.
+RAREST = 256
 #: Shares of the allowed error that truncation may take, and discretisation. With the first they leave 76 %
 #: of it to sampling, or 47 % where the alternative is to refine the user's mesh.
 TRUNCATION_SHARE, BIAS_SHARE, GIVEN_MESH_SHARE = 0.2, 0.45, 0.68
@@ -71,7 +73,8 @@ class Pilot:
         self._is_unbounded = np.isin(self._sources, unbounded)
         self.hierarchy, self.target, self.points, self.store = hierarchy, target, points, store
         self.rate, self.levels = rate, levels
-        self.count = FEWEST_POINTS * (JUMPING_POINTS if target.jump else 1)
+        self._rarity = min(target.rarity, RAREST)
+        self.count = FEWEST_POINTS * (JUMPING_POINTS if target.jump else 1) * self._rarity
         self.modes = inherited[-1].modes if inherited else hierarchy.first_modes
         #: The finest stage's outputs, and the statistics that the last choice was made for.
         self._finest = np.empty((0, self._outputs))
@@ -81,7 +84,7 @@ class Pilot:
         #: Why the target cannot be met, once that is known.
         self._unreachable: str | None = None
         # With levels a finer stage costs few samples, so it is less worth proving that a coarse one will do.
-        self._most_points = MOST_POINTS if levels[-1] == 1 else 2 * self.count
+        self._most_points = MOST_POINTS * self._rarity if levels[-1] == 1 else 2 * self.count
 
     def plan(self, known: Estimate | None = None) -> SamplingPlan:
         """Choose. `known` statistics replace the pilot's own, and a later call goes on from an earlier."""
@@ -282,7 +285,8 @@ class Pilot:
         """
         if not self.hierarchy.lost(self.modes):
             return np.zeros(len(allowed))
-        (model, start, scale), count, most = self._band(stage), FEWEST_POINTS, MOST_POINTS // 4
+        model, start, scale = self._band(stage)
+        count, most = FEWEST_POINTS * self._rarity, MOST_POINTS // 4 * self._rarity
         while True:
             now, *later = (tail_requests(model, self.points, n, start) for n in range(count, most + 1, count))
             band = tail_effect(self._with_shifts(self.store.draw(now, [*chain(*later)])))[0]

@@ -112,6 +112,9 @@ def estimate(
         shares[:, :outputs] *= [_skew_allowance(level.change(lambda values: values)) for level in levels]
         shares[:, :outputs] += _tail_shares(levels)
         shares[1:, :outputs] += levels[0].change(sample_variance) * (jump / counts[1:]) ** 2
+    if jump:  # even points may put as many samples of each scrambling on each side of a step
+        step = levels[0].change(lambda values: np.ptp(values, axis=0)) / counts[0]
+        shares[0, :outputs] = np.maximum(shares[0, :outputs], step**2)
     passages = tuple(Passage.of(limit, finest) for limit in limits)
     for at, passage in enumerate(passages, outputs):
         shares[:, at] = np.maximum(shares[:, at], _least_shares(levels, passage, jump or 0.0))

@@ -19,7 +19,9 @@ ROUNDING = 1e-11
 MARGIN = 1.3
 #: What is spent on a tolerance that is out of reach: samples, and modelled seconds.
 FALLBACK_SAMPLES, FALLBACK_SECONDS = 16_384, 10.0
-MAX_SAMPLES = 10_000_000
+DEFAULT_MAX_SAMPLES = 10_000_000
+#: Fewer samples with a rare phase say too little of its effect.
+FEWEST_WITH_PHASE = 8
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,12 @@ class ErrorTarget:
     max_samples: int | None = None
     #: The standard deviations by which two levels may differ in a rare sample, however alike the others are.
     jump: float = 0.0
+    #: One sample in so many shows what the outputs hang on, so every first count is that much larger.
+    rarity: int = 1
 
     @property
     def most_samples(self) -> int:
-        return self.max_samples or MAX_SAMPLES
+        return self.max_samples or DEFAULT_MAX_SAMPLES
 
     def is_met(self, estimate: Estimate, bias: Floats) -> Bools:
         return estimate.error(bias) <= self._allowance(estimate, np.abs(estimate.mean), self.tolerance)
@@ -88,6 +92,15 @@ class ErrorTarget:
 
 def too_many(samples: int) -> str:
     return f"it needs more than {samples:,} samples (sampling.max_samples)"
+
+
+def too_rare(rarity: float, samples: int) -> str | None:
+    if rarity < 2 or samples >= FEWEST_WITH_PHASE * rarity:
+        return None
+    return (
+        f"only about one sample in {rarity:,.0f} holds the rarer phase (random.fraction), so {samples:,} "
+        "are too few to show its effect, and their standard error may be far too small"
+    )
 
 
 def error_ratio(error: Floats, allowed: Floats) -> Floats:

@@ -142,6 +142,23 @@ def test_the_bias_of_a_rough_field_falls_at_first_order():
     assert found["error"]["discretisation"] == pytest.approx(np.exp(0.5) - found["mean"], rel=0.25)
 
 
+CLAY = {"distribution": "two-phase", "contrast": 1e-3, "fraction": 0.01, "length": 1e3}
+
+
+@pytest.mark.parametrize("case", [BAR | {"random": CLAY}, LAYERS | {"random": CLAY | {"length": [0.3, 1e6]}}])
+def test_a_rare_phase_that_rules_the_mean_is_found(case):
+    assert_mean(run(case, sampling__tolerance=0.2), 0.99 + 0.01 / 1e-3)
+
+
+def test_samples_that_are_too_few_for_a_rare_phase_say_so():
+    with pytest.warns(MeshtailorWarning, match="one sample in 100 holds the rarer phase"):
+        run(BAR | {"random": CLAY, "sampling": {"samples": 50}})
+    assert not run(BAR | {"random": CLAY | {"contrast": 2}, "sampling": {"samples": 50}})["warnings"]
+    rarest = CLAY | {"fraction": 1e-4, "contrast": 1e-5}
+    summary = run(BAR | {"random": rarest}, sampling__max_samples=100)
+    assert not summary["converged"] and "rarer phase" in summary["limit"]
+
+
 def test_two_phases_get_moved_meshes():
     limit = {"kind": "energy", "above": 10, "probability_tolerance": 0.05}
     summary = run(PHASES | {"outputs": {"e": limit}})

@@ -40,6 +40,22 @@ class TwoPhaseField(SeriesField):
     def log_variance(self, mesh: Mesh) -> float:
         return float(self.fraction * (1 - self.fraction) * np.log(self.contrast) ** 2)
 
+    @property
+    def spread(self) -> float:
+        """The arithmetic over the harmonic mean, less 1: the most that the phases' layout can change."""
+        return self.fraction * (1 - self.fraction) * (self.contrast - 1) ** 2 / self.contrast
+
+    @property
+    def chord(self) -> float:
+        """The mean width of the rarer phase, in lengths of the Gaussian covariance, by Rice's formula."""
+        share = min(self.fraction, 1 - self.fraction)
+        return float(np.sqrt(2) * np.pi * share * np.exp(special.ndtri(share) ** 2 / 2))
+
+    def rarity(self, mesh: Mesh) -> float:
+        """About one sample in so many holds any of the rarer phase."""
+        spans = np.ptp(mesh.points @ self.directions.T, axis=0) / self.lengths
+        return max(1 / (min(self.fraction, 1 - self.fraction) * float(np.prod(1 + spans))), 1.0)
+
     def _factors(self, xi: Floats) -> "TwoPhaseFactors":
         return TwoPhaseFactors(self, self._shared, xi)
 

@@ -11,6 +11,7 @@ from meshtailor.errors import InputError, warn
 from meshtailor.fields import Floats, Ints
 from meshtailor.stochastic import collocation
 from meshtailor.stochastic.collocation import MAX_POINTS, Collocation
+from meshtailor.stochastic.fields.two_phase import TwoPhaseField
 from meshtailor.stochastic.limits import Limit
 from meshtailor.stochastic.multilevel import Levels
 from meshtailor.stochastic.pilot import Pilot
@@ -19,9 +20,10 @@ from meshtailor.stochastic.points import EqualWeightPoints, PointSequence, Rando
 from meshtailor.stochastic.statistics import SamplerResult
 from meshtailor.stochastic.store import SampleStore
 from meshtailor.stochastic.streams import WITH_FIELDS, Model, Stream
-from meshtailor.stochastic.target import ErrorTarget
+from meshtailor.stochastic.target import DEFAULT_MAX_SAMPLES, ErrorTarget, too_rare
+from meshtailor.study.accuracy import WARNED_ERROR
 from meshtailor.study.sampling.discretisation import Discretisation
-from meshtailor.study.sampling.hierarchy import CaseHierarchy
+from meshtailor.study.sampling.hierarchy import NEGLIGIBLE, CaseHierarchy
 from meshtailor.study.sampling.inherited import Inherited, inherited
 from meshtailor.study.sampling.models import FieldModel, Models
 from meshtailor.study.setup import Setup
@@ -95,11 +97,15 @@ class SamplingMethod:
                 "sampling.method: collocation needs outputs that are smooth in the normal numbers, which "
                 "those of two phases are not; use 'qmc' or 'auto'"
             )
+        #: One sample in so many holds a phase that is too strong to leave out.
+        self.rarity = self._rarity()
         if table.has_tolerance:
             self.inherited = inherited(earlier[1], earlier[0], self.models) if earlier else Inherited()
             jump = PHASE_JUMP * self.models.inputs.is_two_phase
+            in_reach = not too_rare(self.rarity, table.max_samples or DEFAULT_MAX_SAMPLES)
+            rarity = 2 ** int(np.log2(self.rarity)) if in_reach else 1  # Sobol points suit powers of 2
             self.target = ErrorTarget(
-                table.tolerance or 0.0, table.absolute_tolerance, table.max_samples, jump
+                table.tolerance or 0.0, table.absolute_tolerance, table.max_samples, jump, rarity
             )
             self.pilot = self._pilot(self.target)
             return
@@ -127,6 +133,13 @@ class SamplingMethod:
         if self.target:
             self.models.adopt(outcome.result.terms[-1].fine.model)
         return outcome
+
+    def _rarity(self) -> float:
+        field = self.models.inputs.field
+        harmless = NEGLIGIBLE * (self.table.tolerance or 0) if self.table.has_tolerance else WARNED_ERROR
+        if isinstance(field, TwoPhaseField) and field.spread > harmless:
+            return field.rarity(self.setup.mesh)
+        return 1.0
 
     def _pilot(self, target: ErrorTarget) -> Pilot:
         hierarchy = self.hierarchy = CaseHierarchy(self.setup, self.models)

@@ -14,13 +14,14 @@ from meshtailor.meshing.mesh import IntervalMesh, Mesh
 from meshtailor.problem import Diffusion
 from meshtailor.stochastic.fields.inputs import RandomInputs
 from meshtailor.stochastic.fields.lognormal import LognormalField
+from meshtailor.stochastic.fields.two_phase import TwoPhaseField
 from meshtailor.study.setup import Setup
 
 #: Nodes may be as far apart as the correlation takes to fall to 1/e. That is `length`, or this share of it.
 #: A wave of the Gaussian covariance's mean wavenumber then has 4.4 nodes.
 SPACINGS = {"spherical": 0.46}
-#: An interface needs cells of half that, whatever their degree.
-TWO_PHASE_SPACING = 0.5
+#: An interface needs cells of half that, whatever their degree, and so many across the rarer phase.
+TWO_PHASE_SPACING, CELLS_ACROSS = 0.5, 3
 #: So small a share of the variance may lie in cells that are too coarse.
 COARSE_SHARE = 0.02
 #: A given material is resolved where a cell's polynomials hold all but this share of its variation there.
@@ -45,7 +46,9 @@ class Resolution:
         if field := inputs.field:
             self.lengths = field.lengths * SPACINGS.get(setup.case.random.covariance, 1)
             self.directions = field.directions
-            self.spacings = self.lengths * (TWO_PHASE_SPACING if inputs.is_two_phase else 1)
+            self.spacings = self.lengths
+        if isinstance(field, TwoPhaseField):
+            self.spacings = self.lengths * min(TWO_PHASE_SPACING, field.chord / CELLS_ACROSS)
 
     def widths(self, degree: int) -> Floats:
         """The widest cells of this degree that resolve the field, along each of the `directions`."""
@@ -61,9 +64,11 @@ class Resolution:
         return float(np.expm1(variances[coarse].max()))  # a thin layer may hold all the resistance
 
     def log_variances(self, mesh: Mesh) -> Floats:
-        """By cell."""
-        variances = np.full(len(mesh.cells), self.inputs.log_variance)
-        if isinstance(field := self.inputs.field, LognormalField):
+        """By cell. Two phases count as the lognormal field whose means are as far apart."""
+        variances, field = np.zeros(len(mesh.cells)), self.inputs.field
+        if isinstance(field, TwoPhaseField):
+            variances[:] = np.log1p(field.spread)
+        elif isinstance(field, LognormalField):
             variances[:] = field.deviation(mesh.points[mesh.cells].mean(axis=1).T, mesh.regions) ** 2
         return variances
 
