@@ -178,6 +178,10 @@ class Case(Table):
         return other
 
     @property
+    def formulas(self) -> Mapping[str, str]:
+        return self._formulas
+
+    @property
     def varying(self) -> frozenset[str]:
         """The parameters that are random, or follow one that is."""
         return frozenset([*self._formulas, *(self.random.parameters if self.random else ())])

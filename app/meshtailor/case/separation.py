@@ -28,6 +28,11 @@ class Separation:
         )
 
     @property
+    def is_switched(self) -> bool:
+        """Whether it has a jump or a kink in θ."""
+        return any(self._depends(level)[0] for level in self._program.switches(self._result))
+
+    @property
     def moves_a_jump(self) -> bool:
         switches = self._program.switches(self._result)
         return any(jumps and all(self._depends(level)) for level, jumps in switches.items())

@@ -103,7 +103,8 @@ class Collocation:
             reachable = points * over ** (1 / BEST_RATE) <= most and not too_biased
             cap = most if reachable else min(most, target.fallback_samples(self.model.cost * GROWTH))
             if over <= 1 or points >= cap or not grid.is_full:
-                return replace(self._result(grid, now), limit=too_many(most) if over > 1 else None)
+                limit = too_many(most) if grid.is_full else TOO_ROUGH
+                return replace(self._result(grid, now), limit=limit if over > 1 else None)
             points = min(GROWTH * points, cap)
 
     def _result(self, grid: SparseGrid, estimate: Estimate) -> SamplerResult:

@@ -231,8 +231,8 @@ class Pilot:
         sizes = [np.nanmean(np.abs(values), axis=0) for values in outputs]
         changes = [np.nanmean(np.abs(outputs[at] - outputs[at - 1]), axis=0) for at in range(1, len(outputs))]
         unsettled = len(changes) >= 3 and np.all([changes[at] > sizes[at] / 2 for at in (-1, -2, -3)], axis=0)
-        # What keeps its sign may vanish too, but then it shrinks from stage to stage.
-        unsettled &= ~now.one_signed | (np.diff(sizes[-4:], axis=0) < 0).all(axis=0)
+        # What keeps its sign and shrinks may vanish too, or lie in a layer: follow it while that is cheap.
+        unsettled &= ~now.one_signed | (np.diff(sizes[-4:], axis=0) < 0).all(axis=0) & self._is_costly()
         unsettled &= not self.hierarchy.unresolved(max(len(outputs) - 4, 0))
         vanishing = (unsettled & (bias > allowed))[self._sources]
         return np.where(vanishing, np.inf, np.maximum(allowed, ROUNDING * sizes[-1]))

@@ -20,8 +20,6 @@ MARGIN = 1.3
 #: What is spent on a tolerance that is out of reach: samples, and modelled seconds.
 FALLBACK_SAMPLES, FALLBACK_SECONDS = 16_384, 10.0
 DEFAULT_MAX_SAMPLES = 10_000_000
-#: Fewer samples with a rare phase say too little of its effect.
-FEWEST_WITH_PHASE = 8
 
 
 @dataclass(frozen=True)
@@ -92,15 +90,6 @@ class ErrorTarget:
 
 def too_many(samples: int) -> str:
     return f"it needs more than {samples:,} samples (sampling.max_samples)"
-
-
-def too_rare(rarity: float, samples: int) -> str | None:
-    if rarity < 2 or samples >= FEWEST_WITH_PHASE * rarity:
-        return None
-    return (
-        f"only about one sample in {rarity:,.0f} holds the rarer phase (random.fraction), so {samples:,} "
-        "are too few to show its effect, and their standard error may be far too small"
-    )
 
 
 def error_ratio(error: Floats, allowed: Floats) -> Floats:

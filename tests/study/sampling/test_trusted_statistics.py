@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import meshtailor
 from meshtailor.errors import InputError, MeshtailorWarning
@@ -157,6 +158,42 @@ def test_samples_that_are_too_few_for_a_rare_phase_say_so():
     rarest = CLAY | {"fraction": 1e-4, "contrast": 1e-5}
     summary = run(BAR | {"random": rarest}, sampling__max_samples=100)
     assert not summary["converged"] and "rarer phase" in summary["limit"]
+
+
+def loaded(flux, **sampling):
+    """The end of this bar has u = flux, which is written in a standard normal q."""
+    random = {"parameters": {"q": {"distribution": "normal", "deviation": 1}}}
+    tables = {"parameters": {"q": 0}, "random": random, "outputs": {"e": {"kind": "point", "at": 1}}}
+    return changed(BAR | tables | {"sampling": sampling}, boundary__right__flux=flux)
+
+
+@pytest.mark.parametrize(
+    ("flux", "right"),
+    [
+        ("abs(q - 0.3)", 2 * norm.pdf(0.3) + 0.3 * (2 * norm.cdf(0.3) - 1)),
+        ("where(q > 2.8, 200, 1)", 1 + 199 * norm.sf(2.8)),
+        ("2 + cos(8*q)", 2),
+    ],
+)
+def test_a_load_may_be_rough_in_its_parameter(flux, right):
+    assert_mean(run(loaded(flux, tolerance=0.05 if "where" in flux else 0.003)), right)
+
+
+def test_a_rough_load_warns_where_its_error_may_be_hidden():
+    with pytest.warns(MeshtailorWarning, match="far values of boundary.right.flux"):
+        run(loaded("where(q > 2.8, 200, 1)", samples=100))
+    with pytest.warns(MeshtailorWarning, match="has a jump or a kink"):
+        run(loaded("abs(q)", samples=20, method="collocation"))
+    assert not run(loaded("max(q + 3, 0)", samples=100))["warnings"]
+
+
+def test_the_flux_into_a_thin_layer_is_not_taken_for_zero():
+    layer = {
+        "diffusion": {"conductivity": 1e-6, "reaction": 1},
+        "boundary": {"left": {"value": 1}},
+        "outputs": {"e": {"kind": "flux", "boundary": "left"}},
+    }
+    assert_mean(run(BAR | layer, random__length=1e5), 1e-3 * np.exp(0.5 / 8))
 
 
 def test_two_phases_get_moved_meshes():

@@ -32,6 +32,10 @@ class ParameterRoles:
             each.text: Separation(each.text, case.parameters, case.varying) for _, each in drawn
         }
         self._by_key = [(key, self._separations[each.text]) for key, each in drawn]
+        followers = (Separation(text, case.parameters, case.varying) for text in case.formulas.values())
+        follows_a_switch = any(each.is_switched for each in followers)
+        #: The keys whose data may have a jump or a kink in the parameters.
+        self.switched = [key for key, each in self._by_key if follows_a_switch or each.is_switched]
         self._loads = [each for key, each in self._by_key if _is_load(key)]
         others = {key for key, _ in self._by_key if not _is_load(key)}
         is_linear = not (isinstance(setup.problem, Elasticity) and setup.problem.rubber)
@@ -58,6 +62,13 @@ class ParameterRoles:
         """The cⱼ of all loads: (batch, terms)."""
         values, count = self._setup.case.draws(normals), len(normals)
         return np.hstack([np.empty((count, 0)), *(each.coefficients(values, count) for each in self._loads)])
+
+    def switched_coefficients(self, normals: Floats) -> Iterator[tuple[str, Floats]]:
+        """Each cⱼ (batch,) of those keys."""
+        values = self._setup.case.draws(normals)
+        for key, each in self._by_key:
+            if key in self.switched and each.terms:
+                yield from ((key, column) for column in each.coefficients(values, len(normals)).T)
 
     def scales(self, normals: Floats) -> Floats:
         """The material over the case's own, (batch, labels). It is NaN where that is not one number."""

@@ -11,7 +11,6 @@ from meshtailor.errors import InputError, warn
 from meshtailor.fields import Floats, Ints
 from meshtailor.stochastic import collocation
 from meshtailor.stochastic.collocation import MAX_POINTS, Collocation
-from meshtailor.stochastic.fields.two_phase import TwoPhaseField
 from meshtailor.stochastic.limits import Limit
 from meshtailor.stochastic.multilevel import Levels
 from meshtailor.stochastic.pilot import Pilot
@@ -20,12 +19,14 @@ from meshtailor.stochastic.points import EqualWeightPoints, PointSequence, Rando
 from meshtailor.stochastic.statistics import SamplerResult
 from meshtailor.stochastic.store import SampleStore
 from meshtailor.stochastic.streams import WITH_FIELDS, Model, Stream
-from meshtailor.stochastic.target import DEFAULT_MAX_SAMPLES, ErrorTarget, too_rare
+from meshtailor.stochastic.target import DEFAULT_MAX_SAMPLES, ErrorTarget
 from meshtailor.study.accuracy import WARNED_ERROR
+from meshtailor.study.parameters.roles import ParameterRoles
 from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.hierarchy import NEGLIGIBLE, CaseHierarchy
 from meshtailor.study.sampling.inherited import Inherited, inherited
 from meshtailor.study.sampling.models import FieldModel, Models
+from meshtailor.study.sampling.rarity import rarity_of
 from meshtailor.study.setup import Setup
 
 #: Scramblings with a given number of samples, and with a tolerance, which must rely on the error bars.
@@ -40,7 +41,7 @@ GRID_ADVANTAGE = 3
 ROUGH_RATE = 1.15
 #: Now and then one mesh closes a neck or misses an island that the next one has, which changes an output by
 #: about so many standard deviations. Tuned on the two-phase cases of scripts/benchmarks/error_coverage.py.
-PHASE_JUMP = 0.5
+JUMP = 0.5
 LEVELS, MOST_LEVELS = 3, 5
 #: The family of the pilot's points, apart from every level's.
 PILOT_FAMILY = 1000
@@ -97,13 +98,19 @@ class SamplingMethod:
                 "sampling.method: collocation needs outputs that are smooth in the normal numbers, which "
                 "those of two phases are not; use 'qmc' or 'auto'"
             )
-        #: One sample in so many holds a phase that is too strong to leave out.
-        self.rarity = self._rarity()
+        roles = ParameterRoles(setup)
+        self._switched, self._grid_failed = roles.switched, False
+        if self.name == "collocation" and self._switched:
+            warn(
+                f"{self._switched[0]} has a jump or a kink in a random parameter, so collocation may be "
+                "further off than it says; use sampling.method = 'qmc' or 'auto'"
+            )
+        harmless = NEGLIGIBLE * (table.tolerance or 0) if table.has_tolerance else WARNED_ERROR
+        self.rarity = rarity_of(setup, self.models.inputs, roles, harmless)
         if table.has_tolerance:
             self.inherited = inherited(earlier[1], earlier[0], self.models) if earlier else Inherited()
-            jump = PHASE_JUMP * self.models.inputs.is_two_phase
-            in_reach = not too_rare(self.rarity, table.max_samples or DEFAULT_MAX_SAMPLES)
-            rarity = 2 ** int(np.log2(self.rarity)) if in_reach else 1  # Sobol points suit powers of 2
+            jump = JUMP if self.models.inputs.is_two_phase or self._switched else 0.0
+            rarity = self.rarity.factor(table.max_samples or DEFAULT_MAX_SAMPLES)
             self.target = ErrorTarget(
                 table.tolerance or 0.0, table.absolute_tolerance, table.max_samples, jump, rarity
             )
@@ -134,13 +141,6 @@ class SamplingMethod:
             self.models.adopt(outcome.result.terms[-1].fine.model)
         return outcome
 
-    def _rarity(self) -> float:
-        field = self.models.inputs.field
-        harmless = NEGLIGIBLE * (self.table.tolerance or 0) if self.table.has_tolerance else WARNED_ERROR
-        if isinstance(field, TwoPhaseField) and field.spread > harmless:
-            return field.rarity(self.setup.mesh)
-        return 1.0
-
     def _pilot(self, target: ErrorTarget) -> Pilot:
         hierarchy = self.hierarchy = CaseHierarchy(self.setup, self.models)
         first = hierarchy.model(0, hierarchy.first_modes)
@@ -163,12 +163,12 @@ class SamplingMethod:
     @property
     def _jumps(self) -> bool:
         """Whether what is asked for jumps or kinks with the normal numbers."""
-        return self.models.inputs.is_two_phase or any(limit.tolerance for limit in self.limits)
+        return bool(self.target and self.target.jump) or any(limit.tolerance for limit in self.limits)
 
     def _grid_would_do(self, model: Model, tolerance: float, points: float) -> bool:
         """Whether `auto` may take a sparse grid. A mesh that follows the sample makes the outputs rough."""
         has_kinks = any(output.kind in ("maximum", "minimum") for output in self.setup.outputs)
-        is_smooth = not (self._jumps or has_kinks or self.setup.adaptivity)
+        is_smooth = not (self._jumps or has_kinks or self.setup.adaptivity or self._grid_failed)
         return (
             self.name == "auto"
             and is_smooth
@@ -220,7 +220,9 @@ class SamplingMethod:
             is_done = known.error(plan.bias) <= target.allowed(known, plan.bias)
             if plan.limit or is_done[judged].all():
                 break
-            if result.limit and not target.bias_is_too_large(known, plan.bias, judged):
+            if result.limit and name == "collocation" and self.name == "auto" and not self._inherits(plan):
+                self._grid_failed, known = True, None
+            elif result.limit and not target.bias_is_too_large(known, plan.bias, judged):
                 break
         # Only now, so that a resumed run has taken the same steps as an unbroken one.
         if (

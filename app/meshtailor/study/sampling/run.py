@@ -14,7 +14,6 @@ from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm
 from meshtailor.report.progress import Progress
 from meshtailor.stochastic.store import SampleStore
-from meshtailor.stochastic.target import too_rare
 from meshtailor.stochastic.team import team_of
 from meshtailor.stopwatch import net_clock
 from meshtailor.study.accuracy import unbounded_names
@@ -153,7 +152,7 @@ def _judge(
     """Warn of what is in doubt, and return the limit that the run ends with."""
     names, result = [output.name for output in method.setup.outputs], outcome.result
     verdict.warn_of_empty_counts(result.estimate, names)
-    doubt = too_rare(method.rarity, result.terms[0].count) if method.table.only is None else None
+    doubt = method.rarity.doubt(result.terms[0].count) if method.table.only is None else None
     if method.target and outcome.plan:
         blind = () if method.hierarchy.refines_samples else method.hierarchy.start.missed
         return verdict.missed(method.target, outcome.plan, result, names, blind) or doubt

@@ -44,6 +44,12 @@ def missed(
             asked = estimate.passages[at - len(names)].limit.tolerance
             found = f"is {mean:.3g} ± {errors[at]:.2g}" if mean > 0 else "is too small for any sample to show"
             reasons.append(f"{subject} {found}, which misses probability_tolerance = {asked:g}: {cause}")
+        elif plan.vanishing[at] and estimate.one_signed[at]:
+            reasons.append(
+                f"{subject}, {mean:.3g} ± {errors[at]:.2g}, keeps shrinking as the mesh is refined: either "
+                "it is zero (give sampling.absolute_tolerance), or the solution has a thin layer (give a "
+                "mesh that resolves it, or adapt.method = 'hp')"
+            )
         elif near_zero[at] and target.tolerance:
             reasons.append(
                 f"{subject}, {mean:.3g} ± {errors[at]:.2g}, is too near zero "
