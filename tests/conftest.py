@@ -26,17 +26,22 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def _ranks_get_the_cores(request, tmp_path_factory):
-    """Waiting ranks spin, and beside another worker take five times as long. So such a test runs alone."""
+def take_cores(request, tmp_path_factory):
+    """take_cores(ranks). Waiting ranks spin, and beside another worker take five times as long."""
     if not hasattr(request.config, "workerinput"):
-        yield
+        yield lambda _: None
         return
     shared = tmp_path_factory.getbasetemp().parent
     with (shared / "cores.lock").open("a") as cores:
-        with (shared / "queue.lock").open("a") as queue:  # first come, first served
-            fcntl.flock(queue, fcntl.LOCK_EX)
-            fcntl.flock(cores, fcntl.LOCK_EX if "mpirun" in request.fixturenames else fcntl.LOCK_SH)
-        yield
+
+        def take(ranks):
+            fcntl.flock(cores, fcntl.LOCK_UN)
+            with (shared / "queue.lock").open("a") as queue:  # first come, first served
+                fcntl.flock(queue, fcntl.LOCK_EX)
+                fcntl.flock(cores, fcntl.LOCK_EX if ranks > 1 else fcntl.LOCK_SH)
+
+        take(1)
+        yield take
         fcntl.flock(cores, fcntl.LOCK_UN)
 
 
@@ -47,15 +52,19 @@ def command_for(ranks, *arguments):
     return [*prefix, sys.executable, *map(str, arguments)]
 
 
-@pytest.fixture(scope="session")
-def mpirun():
+@pytest.fixture
+def mpirun(take_cores):
     """mpirun(ranks, *python_arguments) runs to the end; mpirun.start(...) returns the live process."""
 
     def run(ranks, *arguments, timeout=300, env=None, **options):
         command, env = command_for(ranks, *arguments), CLEAN_ENVIRONMENT | (env or {})
-        return subprocess.run(command, capture_output=True, text=True, timeout=timeout, env=env, **options)
+        take_cores(ranks)
+        ended = subprocess.run(command, capture_output=True, text=True, timeout=timeout, env=env, **options)
+        take_cores(1)
+        return ended
 
     def start(ranks, *arguments, **options):
+        take_cores(ranks)
         return subprocess.Popen(command_for(ranks, *arguments), text=True, env=CLEAN_ENVIRONMENT, **options)
 
     run.start, run.environment = start, CLEAN_ENVIRONMENT

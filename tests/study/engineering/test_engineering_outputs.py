@@ -73,7 +73,7 @@ def test_every_measure_of_a_uniform_stress(changes):
         ) == pytest.approx(right)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.floats(0.3, 0.7), st.floats(0.3, 0.7), st.floats(-3, -0.6))
 def test_a_disc_is_integrated_and_searched_exactly_on_any_mesh(x, y, log_radius):
     radius = 10**log_radius

@@ -24,8 +24,7 @@ def answers():
         "outputs": {
             "plate": reaction("left", "moment", at=[0, 0]),
             "wall": reaction("outer", "y"),
-            "peak": output("maximum", "von_mises", where="x > 1.4"),
-            "mean": output("average", "x", where="x + y < 1.8"),
+            "peak": output("maximum", "von_mises", boundary="bore"),
         },
     }
     crack = {
@@ -36,6 +35,8 @@ def answers():
         "outputs": {
             "K": output("stress_intensity", "opening", at=[0.6, 0]),
             "section": reaction("contact", "moment", region="soft", at=[1, 0]),
+            "top": output("maximum", "y", where="x > 1.4"),
+            "mean": output("average", "x", where="x + y < 1.8"),
             "side": point([1, 0.5], "stress_xx", region="hard"),
         },
     }
@@ -45,12 +46,13 @@ def answers():
     )
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_the_answers_are_the_same_on_any_number_of_ranks(mpirun, ranks):
-    ended = mpirun(ranks, __file__)
-    assert ended.returncode == 0, ended.stderr
-    for found, right in zip(json.loads(ended.stdout), answers(), strict=True):
-        assert found == pytest.approx(right, rel=1e-5)
+def test_the_answers_are_the_same_on_any_number_of_ranks(mpirun):
+    alone = answers()
+    for ranks in (2, 3):
+        ended = mpirun(ranks, __file__)
+        assert ended.returncode == 0, ended.stderr
+        for found, right in zip(json.loads(ended.stdout), alone, strict=True):
+            assert found == pytest.approx(right, rel=1e-5)
 
 
 if __name__ == "__main__":
