@@ -24,7 +24,7 @@ def answers():
         "outputs": {
             "plate": reaction("left", "moment", at=[0, 0]),
             "wall": reaction("outer", "y"),
-            "peak": output("maximum", "von_mises", boundary="bore"),
+            "peak": output("maximum", "von_mises", boundary="bore", where="y < 0.5"),
         },
     }
     crack = {
