@@ -84,7 +84,7 @@ if [[ "$(cat "$stamp" 2>/dev/null)" != "$wanted"* ]]; then
     echo "Installing meshtailor[$extras]"
     "$python" -m pip install --quiet --no-compile --editable "$root[$extras]"
     # Bytecode on all cores, which pip would make on one. Without it, PYTHONDONTWRITEBYTECODE triples start-up.
-    "$python" -m compileall -qq -j 0 -x '/tests/' "$root/app" \
+    "$python" -m compileall -qq -j 0 -x '/tests/|site-packages/(pip|mypy|mypyc|setuptools|sympy)/' "$root/app" \
         "$("$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')" >/dev/null 2>&1 || true
     echo "$wanted" >"$stamp" 2>/dev/null || true
 fi

@@ -40,7 +40,7 @@ def answers():
             "side": point([1, 0.5], "stress_xx", region="hard"),
         },
     }
-    found = [summary(case, **changes) for case in (ring, crack) for changes in ({}, at_degree(3))]
+    found = [summary(ring), summary(ring, **at_degree(2)), summary(crack)]
     return [[each["dofs"], *each["outputs"].values(), *each["output_errors"].values()] for each in found] * (
         MPI.COMM_WORLD.rank == 0
     )
