@@ -1,6 +1,7 @@
 """What can go wrong, by kind. Each message is complete: the command line prints nothing else."""
 
 import warnings
+from contextlib import AbstractContextManager
 
 
 class MeshtailorError(Exception):
@@ -26,3 +27,8 @@ class MeshtailorWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn the user. Call it on every rank, or at least on rank 0."""
     warnings.warn(message, MeshtailorWarning, stacklevel=3)
+
+
+def unwarned() -> AbstractContextManager[None]:
+    """For work that the user did not ask for, or has been warned of already."""
+    return warnings.catch_warnings(action="ignore", category=MeshtailorWarning)

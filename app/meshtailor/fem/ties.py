@@ -18,7 +18,7 @@ from meshtailor.fem.equation import Equation
 from meshtailor.fem.points import SidePoints
 from meshtailor.fem.projection import edge_positions
 from meshtailor.fem.space import Space
-from meshtailor.fields import Floats, Ints
+from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mapping import cross
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import Sides, edge_sides
@@ -63,6 +63,11 @@ def roller_holds(
         ):
             found[vertex].append((*facts, np.sin(roller.smooth_turn)))
     return {vertex: _merged(ends) for vertex, ends in found.items()}
+
+
+def roller_vertices(mesh: TriangleMesh, rollers: tuple[Roller, ...]) -> Bools:
+    """While these stay put, a moved mesh has the same ties."""
+    return np.isin(np.arange(len(mesh.points)), list(roller_holds(mesh, rollers)))
 
 
 def _merged(ends: list[Any]) -> list[Hold]:

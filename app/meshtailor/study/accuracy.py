@@ -1,6 +1,5 @@
 """The errors of a run's outputs, and the warnings that they call for."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +8,7 @@ import numpy as np
 
 from meshtailor.adapt.settings import Refinement
 from meshtailor.equations.supports import check_sliding
-from meshtailor.errors import MeshtailorWarning, SolveError, warn
+from meshtailor.errors import SolveError, unwarned, warn
 from meshtailor.fem.solution import TriangleSolution
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
@@ -82,7 +81,7 @@ def _on_triangles(
     if not _is_blind(setup):
         return output_errors(solution, setup.problem, outputs, values, accuracy)
     mesh = comm.bcast(setup.mesh)
-    with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):  # the user has been told
+    with unwarned():
         fitted = fit(replace(setup, mesh=mesh, outputs=tuple(outputs), adaptivity=None), comm)
     assert isinstance(fitted.mesh, TriangleMesh)
     if fitted.missed or len(fitted.mesh.cells) > len(mesh.cells) + MOST_ADDED:

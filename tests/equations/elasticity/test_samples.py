@@ -8,7 +8,8 @@ from meshtailor.adapt.motion.samples import SampleMover
 from meshtailor.adapt.settings import Motion
 from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.meshing.nodes import lagrange_nodes
-from meshtailor.problem import Output
+from meshtailor.meshing.structured import rectangle_mesh
+from meshtailor.problem import Output, RigidPlate, Roller
 from meshtailor.solution import Sites
 from meshtailor.stochastic.fields.lognormal import LognormalField
 from support_core import samples_of
@@ -81,6 +82,9 @@ class Shake:
 
 CLAMPED = {"dirichlet": held(ALL, 0, 0), "body_force": field("y", "x/9")}
 SHEARED = {"dirichlet": held(ALL, "sin(y)", "x**2")}
+ROLLER = {"rollers": (Roller("outer", RIGHT, field("x*y/9")),)}
+ENCLOSED = {"rollers": (Roller("all", ALL, field(0)),), "body_force": field("y", "x/9")}
+PLATE = {"dirichlet": held(LEFT, "y*y/9", 0), "plates": (RigidPlate("right", RIGHT, (0.1, 0.2)),)}
 BATCHED = {
     "biorthogonal": (perturbed_square(3), material(1e9, 0.4999, **LOADS)),
     "biorthogonal, clamped": (perturbed_square(3), material(1, 0.5, **CLAMPED)),
@@ -93,6 +97,11 @@ BATCHED = {
         material(1, 0.4, axisymmetric=True, thermal_strain=field("x*y/9"), **LOADS),
     ),
     "taylor-hood, curved": (quarter_annulus(2), inflated(material(1e-6, 0.5, degree=2), 1)),
+    "curved roller": (quarter_annulus(2), inflated(material(1, 0.4, degree=2, **ROLLER), 1)),
+    "curved roller, biorthogonal": (quarter_annulus(2), inflated(material(1, 0.4, **ROLLER), 1)),
+    "enclosed by rollers": (perturbed_square(3), material(1, 0.5, **ENCLOSED)),
+    "plate": (perturbed_square(3), material(1, 0.5, **PLATE)),
+    "plate, g-biorthogonal": (perturbed_square(3), material(1, 0.49, element="g-biorthogonal", **PLATE)),
 }
 
 
@@ -132,6 +141,16 @@ def test_a_moved_sample_equals_a_solve_on_its_mesh(element):
     assert batch.outputs[1] == pytest.approx(list(single.outputs(OUTPUTS).values()), rel=1e-8)
     at_node = [Output(axis, "point", at=tuple(mesh.points[5]), component=axis) for axis in "xy"]
     assert batch.fields[1, 5] == pytest.approx(list(single.outputs(at_node).values()), rel=1e-6)
+
+
+def test_a_sample_that_buckles_does_not_stay_near_the_straight_mean():
+    mesh, tip = rectangle_mesh((0, 0, 10, 1), (10, 1)), [Output("tip", "point", at=(10, 0.5), component="y")]
+    column = rubber(degree=2, dirichlet=held(LEFT, 0, 0), neumann=pulled(RIGHT, -0.004, 1e-5))
+    with closing(samples_of(mesh, column, tip, MPI.COMM_WORLD)) as samples:
+        stiff, soft = samples.solve([field(1), field(0.4)], fields=False).outputs[:, 0]
+    assert 0 < stiff < 0.1
+    assert soft > 3
+    assert soft == pytest.approx(solve(mesh, column.scaled(field(0.4))).outputs(tip)["tip"], rel=1e-8)
 
 
 def test_a_failed_sample_leaves_the_others_alone():

@@ -311,3 +311,17 @@ def test_sliding_far_along_a_curved_roller_is_warned_of():
         ]
 
     assert warnings(0.3) and not warnings(0.003)
+
+
+@pytest.mark.parametrize(
+    "field", [{"log_variance": 1}, {"distribution": "two-phase", "contrast": 9, "fraction": 0.4}]
+)
+def test_moved_batches_slide_along_a_curved_roller_as_single_solves_do(field):
+    case = SLEEVE | {"random": field | {"length": 0.7}, "sampling": {"method": "mc", "samples": 3}}
+    case |= {"adapt": {"method": "r", "estimate": False}, "outputs": {"slip": point([2**0.5, 2**0.5], "x")}}
+    batched, plain = (
+        summary(case, **changes)["statistics"]["slip"]["mean"]
+        for changes in ({}, {"solver__petsc": {"ksp_type": "preonly"}})
+    )
+    assert abs(plain) > 1e-3
+    assert batched == pytest.approx(plain, rel=1e-7)

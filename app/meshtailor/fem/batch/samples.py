@@ -1,13 +1,14 @@
 """One equation solved for many random materials, each on its own moved mesh or on none."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from meshtailor.errors import InputError, SolveError
+from meshtailor.errors import InputError, SolveError, unwarned
 from meshtailor.fem.basis import mode_values
 from meshtailor.fem.batch.material import MixedMaterial, SampledMaterial
 from meshtailor.fem.batch.probes import NodalValues, Probes
@@ -80,6 +81,7 @@ class TriangleSamples:
             if mover and not functional.takes_moved_batches and i not in self._tracked
         ]
         self._batched: BatchedSystem | None = None
+        self._guess = None if equation.is_linear else self._mean_state()
         self.batch_size = (
             int(np.clip(_PLAIN_CELLS // len(mesh.cells), 1, _LARGEST_PLAIN_BATCH)) if mover else 1
         )
@@ -93,6 +95,15 @@ class TriangleSamples:
 
     def _suited(self, equation: Equation) -> Equation:
         return equation.for_phases(bool(self.mover)) if self._two_phase and equation.for_phases else equation
+
+    def _mean_state(self) -> Floats | None:
+        """Where Newton's method starts for every sample, so that none depends on the one before."""
+        if self._plain.constraints.null_space.parts:  # a pressure that floats would keep its old mean
+            return None
+        with suppress(SolveError), unwarned():
+            mean = self._plain.solve()
+            return None if mean.limit or "buckling_load_factor" in mean.details else mean.state
+        return None
 
     def _set_up_batches(self) -> None:
         with compiling():
@@ -188,7 +199,7 @@ class TriangleSamples:
         """The outputs (1, outputs), and perhaps u at the unmoved nodes (1, components, nodes)."""
         if motion:
             self._plain.move(self._mesh_of(motion, 0))
-        solution = self._plain.solve(equation)
+        solution = self._plain.solve(equation, self._guess)
         if solution.limit:
             raise SolveError(solution.limit)
         outputs = np.array([[functional.value(solution) for functional in self._functionals]])

@@ -28,19 +28,42 @@ class Saddle(NamedTuple):
     shared: Ints  # for each entry of the pattern, the number of cells that add to it
 
 
-class LaneSolver:
+class LaneMatrices:
+    """Matrices whose pattern lists each entry once, or one of each pair of entries if they are symmetric."""
+
+    def __init__(self, rows: Ints, columns: Ints, size: int, symmetric: bool) -> None:
+        self._pattern, self._size, self._symmetric = (rows, columns), size, symmetric
+        #: Lanes (blocks, pattern, LANES).
+        self.values = empty_lanes(0, len(rows))
+
+    @cached_property
+    def by_rows(self) -> tuple[Ints, Ints, Ints]:
+        """The whole matrix in compressed rows: their starts, the columns, and the entries in the pattern."""
+        rows, columns = self._pattern
+        mirrored = np.flatnonzero(self._symmetric & (rows != columns))
+        entries = np.concatenate([np.arange(len(rows)), mirrored])
+        rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
+        order = np.argsort(rows, kind="stable")
+        return np.searchsorted(rows[order], np.arange(self._size + 1)), columns[order], entries[order]
+
+    def multiply(self, x: Floats) -> Floats:
+        product = empty_lanes(*x.shape[:2])
+        kernels.multiply(product, self.values, x, *self.by_rows)
+        return product
+
+
+class LaneSolver(LaneMatrices):
     """Factorises and solves in arrays of lanes, on one rank.
 
-    The pattern is a list of entries without repeats that holds the whole diagonal. If `symmetric`, it lists
-    one of each pair of entries, and the matrices are positive definite or a `saddle` point. The `fixed`
-    unknowns keep given values. There is no pivoting: a sample that needs it does not pass.
+    The pattern holds the whole diagonal. If `symmetric`, the matrices are positive definite or a `saddle`
+    point. The `fixed` unknowns keep given values. There is no pivoting: a sample that needs it does not pass.
     """
 
     def __init__(
         self, rows: Ints, columns: Ints, fixed: Bools, symmetric: bool, saddle: Saddle | None = None
     ) -> None:
         rows, columns, free = rows.astype(np.int64), columns.astype(np.int64), np.flatnonzero(~fixed)
-        self._pattern, self._symmetric, self._size = (rows, columns), symmetric, len(fixed)
+        super().__init__(rows, columns, len(fixed), symmetric)
         self._fixed, self._inner = np.flatnonzero(fixed), np.flatnonzero(~(fixed[rows] | fixed[columns]))
         among_free = np.cumsum(~fixed) - 1
         multipliers = saddle.multipliers[free] if saddle else np.zeros(len(free), dtype=bool)
@@ -56,19 +79,9 @@ class LaneSolver:
         self._pivots = self._structure.diagonal()
         #: Entries in the factors of one sample. Memory is 8 × LANES bytes for each, in every block.
         self.entries = int(self._structure.offsets[-1]) * (1 if symmetric else 2)
-        self._factors = self._values = self._weights = empty_lanes(0, self.entries)
+        self._factors = self._weights = empty_lanes(0, self.entries)
         self._cancellation = np.zeros(0)
         self._units: Floats | float = 1.0
-
-    @cached_property
-    def _by_rows(self) -> tuple[Ints, Ints, Ints]:
-        """The whole matrix in compressed rows: their starts, the columns, and the entries in the pattern."""
-        rows, columns = self._pattern
-        mirrored = np.flatnonzero(self._symmetric & (rows != columns))
-        entries = np.concatenate([np.arange(len(rows)), mirrored])
-        rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
-        order = np.argsort(rows, kind="stable")
-        return np.searchsorted(rows[order], np.arange(self._size + 1)), columns[order], entries[order]
 
     @cached_property
     def _sources(self) -> Ints:
@@ -83,7 +96,7 @@ class LaneSolver:
         """Take matrices as lanes (blocks, pattern, LANES), which must stay unchanged while in use."""
         if len(values) > len(self._factors):
             self._factors = empty_lanes(len(values), self.entries)
-        self._values, places = values, np.empty(len(self._order), dtype=np.int64)
+        self.values, places = values, np.empty(len(self._order), dtype=np.int64)
         kernels.factorise(self._factors[: len(values)], values, self._sources, *self._structure, places)
         with np.errstate(all="ignore"):
             diagonal = values.take(self._diagonal, axis=1)
@@ -102,7 +115,7 @@ class LaneSolver:
 
         `held` has the values of the fixed unknowns, and is zero at the others.
         """
-        batch = LANES * len(self._values)
+        batch = LANES * len(self.values)
         with np.errstate(all="ignore"):
             lifted = loads if held is None else loads - self.multiply(repeated(held, batch))
             free = repeated(lifted.take(self._order, axis=1), batch)
@@ -124,7 +137,7 @@ class LaneSolver:
         return _norms(free * self._units if len(self._multipliers) else free)
 
     def _substituted(self, loads: Floats) -> Floats:
-        kernels.substitute(self._factors[: len(self._values)], loads, *self._structure[:5])
+        kernels.substitute(self._factors[: len(self.values)], loads, *self._structure[:5])
         return loads
 
     def _spread(self, free: Floats) -> Floats:
@@ -134,12 +147,6 @@ class LaneSolver:
         whole = free.take(self._places, axis=1)
         whole[:, self._fixed] = 0
         return whole
-
-    def multiply(self, x: Floats) -> Floats:
-        """A x, in the fixed rows too."""
-        product = empty_lanes(*x.shape[:2])
-        kernels.multiply(product, self._values, x, *self._by_rows)
-        return product
 
 
 def _norms(lanes: Floats) -> Floats:

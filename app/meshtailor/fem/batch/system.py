@@ -11,6 +11,7 @@ from meshtailor.fem.batch.forms import LaneForms
 from meshtailor.fem.batch.lanes import empty_lanes, from_lanes, repeated, to_lanes
 from meshtailor.fem.batch.rules import BatchPoints
 from meshtailor.fem.batch.solver import LaneSolver, Saddle
+from meshtailor.fem.batch.ties import TiedLaneSolver
 from meshtailor.fem.constraints import Constraints, constrain
 from meshtailor.fem.edges import edge_matrices, edge_vector
 from meshtailor.fem.equation import Equation
@@ -18,6 +19,7 @@ from meshtailor.fem.evaluation import Evaluator, OperatorKind, form_rule, load_r
 from meshtailor.fem.functionals import Equilibrium
 from meshtailor.fem.lagrange.space import LagrangeSpace
 from meshtailor.fem.space import CHUNK_POINTS, add_at
+from meshtailor.fem.ties import tied
 from meshtailor.fields import Bools, Floats
 
 _NO_MAP = empty_lanes(1, 0)
@@ -35,15 +37,16 @@ class _Prepared(NamedTuple):
 
 
 def suits_lanes(equation: Equation) -> bool:
-    """Whether it is linear and has no ties, and a sample changes no term on edges."""
+    """Whether it is linear, and a sample changes no term on edges."""
     on_edges = (equation.lower(part) for term in equation.edges for part in (term.form, term.load))
-    return equation.is_linear and not equation.has_ties and not any(map(equation.is_sampled, on_edges))
+    return equation.is_linear and not any(map(equation.is_sampled, on_edges))
 
 
 class BatchedSystem:
     """The equations of `LagrangeSolver`, with the same quadrature, for many samples on one rank.
 
     The factorisation takes the unknowns inside a cell first, so they need no condensation of their own.
+    All geometries have the same ties, so a motion must leave the `roller_vertices` alone.
     """
 
     def __init__(self, space: LagrangeSpace, equation: Equation) -> None:
@@ -71,13 +74,14 @@ class BatchedSystem:
         )
 
     @cached_property
-    def solver(self) -> LaneSolver:
+    def solver(self) -> LaneSolver | TiedLaneSolver:
         constraints, space, pattern = self._at_rest.constraints, self.space, self.pattern
-        saddle = Saddle(space.is_multiplier[space.components], np.bincount(pattern.cell_slots.ravel()))
+        multipliers = space.is_multiplier[space.components] if self._is_saddle else None
         fixed = constraints.held | constraints.null_space.pins
-        return LaneSolver(
-            pattern.rows, pattern.columns, fixed, self._symmetric, saddle if self._is_saddle else None
-        )
+        if constraints.ties:
+            return TiedLaneSolver(pattern, fixed, constraints.ties, multipliers)
+        saddle = None if multipliers is None else Saddle(multipliers, np.bincount(pattern.cell_slots.ravel()))
+        return LaneSolver(pattern.rows, pattern.columns, fixed, self._symmetric, saddle)
 
     @property
     def entries(self) -> int:
@@ -165,10 +169,7 @@ class BatchedSystem:
         points = (
             BatchPoints(space, space.cells, self._points.rule, self._points) if is_moved else self._points
         )
-        if is_moved and all(held.value.piecewise_constant for held in equation.dirichlet):
-            constraints = replace(self._at_rest.constraints, null_space=space.null_space())
-        else:
-            constraints = constrain(space, equation, space.interpolate, space.null_space())
+        constraints = self._constraints(space)
         matrix = self._edge_matrix(space, batch)
         if self._unsampled.entries:
             self._forms.add(
@@ -182,6 +183,16 @@ class BatchedSystem:
         given = np.atleast_2d(constraints.values)
         held = to_lanes(given, len(given)) if given.any() else None
         return _Prepared(constraints, points, matrix, self._weighted(load), held, load)
+
+    def _constraints(self, space: LagrangeSpace) -> Constraints:
+        equation, null_space = self.equation, space.null_space()
+        if space is self.space:
+            return tied(space, equation, constrain(space, equation, space.interpolate, null_space))
+        at_rest = replace(self._at_rest.constraints, null_space=null_space)
+        if all(held.value.piecewise_constant for held in equation.dirichlet):
+            return at_rest
+        given = constrain(space, equation, space.interpolate, null_space)
+        return replace(at_rest, values=np.where(given.held, given.values, at_rest.values))
 
     def _edge_matrix(self, space: LagrangeSpace, batch: int) -> Floats:
         matrix = repeated(np.zeros((1, 1, 1)), batch, len(self.pattern.rows))

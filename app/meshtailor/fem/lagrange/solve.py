@@ -73,10 +73,13 @@ class LagrangeSolver:
         self._place(self.mesh, self.space)
         self._keeps_factor = self._is_factorised = keeps_factor
 
-    def solve(self, equation: Equation | None = None) -> TriangleSolution:
-        """Solve the equation, or one that differs from it in its material."""
+    def solve(self, equation: Equation | None = None, guess: Floats | None = None) -> TriangleSolution:
+        """Solve the equation, or one that differs from it in its material.
+
+        If a nonlinear one has a stable equilibrium near the `guess`, its load is not followed in steps.
+        """
         equation = equation or self.equation
-        solution = self._solve(equation, equal_steps(equation))
+        solution = self._solve(equation, equal_steps(equation), guess)
         if not (equation.twin and equation.twin_multiplier and solution.load_factor):
             return solution
         twin = self._solve(equation.twin, [step.load_factor for step in solution.path])
@@ -110,7 +113,9 @@ class LagrangeSolver:
         self._load: np.ndarray | None = None
         self._keeps_factor = self._is_factorised = False
 
-    def _solve(self, equation: Equation, stops: Sequence[float]) -> TriangleSolution:
+    def _solve(
+        self, equation: Equation, stops: Sequence[float], guess: Floats | None = None
+    ) -> TriangleSolution:
         space, constraints = self.space, self.constraints
         if self._load is None or equation.is_sampled(equation.lower(equation.load)):
             self._load = assemble_load(space, equation) + self._part_loads + constraints.load
@@ -129,7 +134,10 @@ class LagrangeSolver:
         )
         if not equation.is_linear:
             newton = Newton(LagrangeLinearisation(space, equation, self._load), self.system)
-            return self._described(newton.follow_load(unloaded, stops))
+            near = None if guess is None else newton.from_guess(unloaded, guess, stops[-1])
+            return self._described(
+                near if near and newton.is_stable(near) else newton.follow_load(unloaded, stops)
+            )
         load = self._load + edge_vector(space, equation, "load")
         response = (
             self.system.solve(load, constraints.values)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.errors import InputError, SolveError
+from meshtailor.errors import InputError, SolveError, unwarned
 from meshtailor.fields import Bools, Floats
 from meshtailor.solution import Factors, SampleBatch, SampleSolver
 from meshtailor.stochastic.fields.inputs import RandomInputs
 from meshtailor.stochastic.fields.samples import row_products
 from meshtailor.stochastic.fields.scaled import ScaledFactors
 from meshtailor.study.parameters.roles import ParameterRoles
-from meshtailor.study.parameters.single import SingleDraws, close, quiet
+from meshtailor.study.parameters.single import SingleDraws, close
 from meshtailor.study.parameters.superposition import Proportion, Superposition
 
 #: The draws among which a basis is chosen.
@@ -123,7 +123,7 @@ def combined_draws(single: SingleDraws, roles: ParameterRoles, inputs: RandomInp
     for kind in (Proportion, Superposition):
         combined = CombinedDraws(single, roles, kind(coefficients[valid], single.discretisation.outputs))
         # A draw may be unsolvable, as with loads out of balance. Each sample then says so.
-        with suppress(InputError, SolveError), quiet():
+        with suppress(InputError, SolveError), unwarned():
             if combined.set_up(inputs, trials[valid]):
                 return combined
         combined.close()

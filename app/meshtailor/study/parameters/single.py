@@ -2,15 +2,15 @@
 
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Collection, Mapping
+from contextlib import ExitStack, suppress
 from copy import copy
 from typing import Any
 
 import numpy as np
 
 from meshtailor.equations.problems import equation_of
-from meshtailor.errors import InputError, MeshtailorWarning, SolveError, warn
+from meshtailor.errors import InputError, MeshtailorWarning, SolveError, unwarned, warn
 from meshtailor.fem.batch.restated import RestatedSamples
 from meshtailor.fields import Floats
 from meshtailor.meshing.mesh import TriangleMesh
@@ -61,7 +61,7 @@ class SingleDraws:
 
     def solve(self, inputs: RandomInputs, normals: Floats, fields: bool) -> SampleBatch:
         try:
-            with quiet():
+            with unwarned():
                 problem = self.problem(normals)
                 batch = self._solve(problem, self.factors(inputs, normals, problem), fields)
             if not batch.failures:
@@ -114,12 +114,6 @@ class SingleDraws:
         with ExitStack() as stack:
             stack.callback(close, own := self.make(problem, True))
             return self.solve_by(own, factors, fields)
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):
-        yield
 
 
 def close(solver: object) -> None:

@@ -4,7 +4,6 @@ The constants are choices. They bear on the pilot's cost, while the bias of what
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.errors import InputError, MeshtailorWarning, SolveError
+from meshtailor.errors import InputError, SolveError, unwarned
 from meshtailor.fields import Floats
 from meshtailor.interval.meshes import through
 from meshtailor.meshing.mapping import area, bounds
@@ -113,12 +112,12 @@ class FirstMesh:
         case = self.setup.case.with_mesh(**resolution)
         if diagonal:
             case = case.model_copy(update={"mesh": case.mesh.model_copy(update={"diagonal": diagonal})})
-        with warnings.catch_warnings(action="ignore", category=MeshtailorWarning), suppress(InputError):
+        with unwarned(), suppress(InputError):
             return self._fitted(join(case, self.comm))
         return None
 
     def _fitted(self, setup: Setup) -> Setup:
-        with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):
+        with unwarned():
             return fit(setup, self.comm) if self.setup.unfitted else setup
 
     def _shaped(self, sizes: Floats, widths: Floats) -> Setup | None:
@@ -149,7 +148,7 @@ class FirstMesh:
         """Cells of these widths, and smaller ones where the setup's are shorter than they are long."""
         source = setup
         if setup.unfitted:  # Gmsh would keep the many vertices that fitting has put on lines
-            with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):
+            with unwarned():
                 setup = join(setup.case, self.comm)
         mesh = setup.mesh
         assert isinstance(mesh, TriangleMesh)

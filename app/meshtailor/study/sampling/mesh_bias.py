@@ -1,12 +1,11 @@
 """The bias of the mesh in a run with a given number of samples, from a few of them on a finer one."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from meshtailor.adapt.settings import Motion
-from meshtailor.errors import MeshtailorError, MeshtailorWarning, warn
+from meshtailor.errors import MeshtailorError, unwarned, warn
 from meshtailor.fields import Floats
 from meshtailor.problem import Elasticity
 from meshtailor.stochastic.limits import with_shifts
@@ -65,7 +64,7 @@ def _finer(method: SamplingMethod, own: Discretisation) -> tuple[Discretisation,
     setup, inputs, kept = method.setup, method.models.inputs, SECOND_ORDER
     assert setup.case.random
     if setup.missed:
-        with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):  # the user has been told
+        with unwarned():
             fitted = fit(setup, method.store.team.comm)
         own = Discretisation.of(fitted).with_degree(own.degree)
     if isinstance(own.adaptivity, Motion) and not inputs.is_two_phase:

@@ -13,6 +13,7 @@ from meshtailor.errors import MeshtailorWarning, SolveError, warn
 from meshtailor.fem.batch.restated import RestatedSamples
 from meshtailor.fem.batch.samples import TriangleSamples
 from meshtailor.fem.subsets import rim_vertices
+from meshtailor.fem.ties import roller_vertices
 from meshtailor.fields import Bools, Field, Floats
 from meshtailor.meshing.mesh import IntervalMesh, Mesh, TriangleMesh
 from meshtailor.parallel import collectively
@@ -174,13 +175,12 @@ class Models:
                     "sample, which is very slow; 'r' moves the nodes onto them"
                 )
             return AdaptiveSamples(mesh, problem, outputs, adaptivity, comm)
-        if adaptivity and discretisation.name not in self._movers:
-            self._movers[discretisation.name] = self._mover(
-                mesh, discretisation.problem, adaptivity, rim_vertices(mesh, outputs)
-            )
+        equation, name = equation_of(mesh, problem, comm), discretisation.name
+        if adaptivity and name not in self._movers:
+            pinned = rim_vertices(mesh, outputs) | roller_vertices(mesh, equation.rollers)
+            self._movers[name] = self._mover(mesh, discretisation.problem, adaptivity, pinned)
         kind = RestatedSamples if restated else TriangleSamples
-        equation, mover = equation_of(mesh, problem, comm), self._movers.get(discretisation.name)
-        return kind(mesh, equation, outputs, comm, mover, self.inputs.is_two_phase)
+        return kind(mesh, equation, outputs, comm, self._movers.get(name), self.inputs.is_two_phase)
 
     def _mover(self, mesh: TriangleMesh, problem: Problem, motion: Motion, pinned: Bools) -> Mover:
         if self.inputs.is_two_phase:

@@ -1,6 +1,5 @@
 """A sampling run, with its progress, its checkpoint and samples.csv."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from meshtailor.errors import InputError, MeshtailorWarning, SolveError, warn
+from meshtailor.errors import InputError, SolveError, unwarned, warn
 from meshtailor.fields import Field, Floats
 from meshtailor.meshing.mesh import Mesh, TriangleMesh
 from meshtailor.parallel import Comm
@@ -78,7 +77,7 @@ def _following_the_data(setup: Setup, comm: Comm, fits: bool) -> Setup:
         return fit(setup, comm) if fits else inspect(setup, comm)
     if not may_refine(setup):
         return setup
-    with warnings.catch_warnings(action="ignore", category=MeshtailorWarning):
+    with unwarned():
         misses = inspect(setup, comm).missed
     return fit(setup, comm) if misses else setup
 
