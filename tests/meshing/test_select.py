@@ -9,6 +9,7 @@ from meshtailor.meshing.mapping import area, edge_lengths
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.meshing.select import split_where
 from meshtailor.meshing.structured import quadrilateral_mesh, rectangle_mesh
+from support_elasticity import field
 from support_mesh import assert_valid, fan_disc, measures
 
 ALL = {1, 2, 3, 4}
@@ -53,6 +54,23 @@ def test_a_margin_round_a_side_selects_just_that_side(test):
     mesh, labels = split_labels(square(4), ALL, test)
     assert labels == {4}
     assert np.array_equal(mesh.points, square(4).points)
+
+
+@pytest.mark.parametrize(
+    ("labels", "where", "right"),
+    [
+        ({1}, "x < 2e-5", 2e-5),
+        ({1}, "x > 2e-5", 1 - 2e-5),
+        (ALL, "x < 2e-5 and y < 1e-9", 2e-5),
+        (ALL, "abs(x - 0.3) < 2e-6 or x > 0.9", 1.2 + 8e-6),
+        (ALL, "abs(x - 0.375) > 2e-6", 4 - 8e-6),
+        ({1}, "1e-6 < x < 1 - 1e-6", 1),
+    ],
+)
+def test_a_short_piece_that_is_no_margin_is_kept(labels, where, right):
+    mesh, chosen = split_labels(square(4), labels, field(where))
+    assert_valid(mesh)
+    assert length(mesh, chosen) == pytest.approx(right, abs=1e-12)
 
 
 def test_a_single_point_selects_nothing():

@@ -2,23 +2,27 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from meshtailor.errors import InputError
-from meshtailor.fields import Bools, Floats, Ints
+from meshtailor.fields import Bools, Field, Floats, Ints
 from meshtailor.meshing.mapping import edge_map, format_point, smallest_jacobians
 from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
 from meshtailor.meshing.refine import bisect_edges
 from meshtailor.meshing.topology import clusters, corner_vertices, joints, topology
 
-#: Points (dim, n) in, one truth value for each out.
+#: Points (dim, n) in, one truth value for each out. A `Field` holds where it is not zero.
 type Predicate = Callable[[Floats], ArrayLike]
+#: A label, a point on its edges, and the curve's parameter there.
+type Place = tuple[int, Floats, float]
 
 #: A switch this near a corner, relative to the domain, is the margin of a test such as x < 1e-4.
 _MARGIN = 1.1e-4
+#: The same where the piece that it cuts off continues no longer one, and so may be meant.
+_LEAST_PIECE = 2e-6
 #: But never more than this share of the edge.
 _MARGIN_OF_EDGE = 0.1
 #: Where no margin is meant, a switch is at a corner only within this share of the edge.
@@ -26,6 +30,8 @@ _SAME = 1e-7
 #: The number of points at which a predicate is first tried, and the fewest on one edge.
 _SAMPLES, _SAMPLES_AN_EDGE = 20_000, 16
 _MOST_SWITCHES = 2000
+#: Between two points where the bounds of a `Field` allow a switch, it is tried at so many more.
+_CLOSER_SAMPLES = 256
 #: A vertex may slide if every cell round it keeps this share of its Jacobian.
 _KEPT = 0.4
 #: Not the midpoint, where a test such as x == 0.5 is likely to hold by accident.
@@ -51,8 +57,8 @@ def split_where[M: (TriangleMesh, IntervalMesh)](
     for index, (_, predicate) in enumerate(selections):
         if predicate is None or not chosen[index]:
             continue
-        switches = _switches(mesh, _rows(mesh, chosen[index]), predicate)
-        mesh = _with_vertices(mesh, switches, partial(margin_at_corners, mesh))[0]
+        switches, margins = _switches(mesh, _rows(mesh, chosen[index]), predicate)
+        mesh = _with_vertices(mesh, switches, margins, _MARGIN_OF_EDGE)[0]
         rows = _rows(mesh, chosen[index])
         holds = np.zeros(len(mesh.edges), dtype=bool)
         holds[rows] = _holds(predicate, edge_map(mesh, _INSIDE, rows)[0])[:, 0]
@@ -71,22 +77,61 @@ def _holds(predicate: Predicate, x: Floats) -> Bools:
     return np.broadcast_to(np.asarray(predicate(flat), dtype=bool), flat.shape[1:]).reshape(x.shape[1:])
 
 
-def _switches(mesh: TriangleMesh, rows: Ints, predicate: Predicate) -> list[tuple[int, Floats, float]]:
-    """The label, point and curve parameter of every switch of the predicate, those at vertices first."""
+def _switches(mesh: TriangleMesh, rows: Ints, predicate: Predicate) -> tuple[list[Place], Floats]:
+    """Every switch of the predicate, those at vertices first, and how near a corner each counts as there."""
     count = max(_SAMPLES // max(len(rows), 1), _SAMPLES_AN_EDGE)
     samples = np.concatenate([[1e-12], (np.arange(count) + _INSIDE) / count, [1 - 1e-12]])
-    values = _holds(predicate, edge_map(mesh, samples, rows)[0])
+    x = edge_map(mesh, samples, rows)[0]
+    values = _holds(predicate, x)
     ends, at_ends = mesh.edges[rows], values[:, [0, -1]]
     beside, end = np.nonzero(at_ends & np.isin(ends, ends[~at_ends]))
-    inside, step = np.nonzero(values[:, :-1] != values[:, 1:])
+    inside, step = np.nonzero((values[:, :-1] != values[:, 1:]) | _may_switch(predicate, x))
+    inside, low, high = _narrowed(mesh, rows[inside], samples[step], samples[step + 1], predicate)
     first = slice(_MOST_SWITCHES)
-    found = _bisected(mesh, rows[inside[first]], samples[step[first]], samples[step[first] + 1], predicate)
+    found = _bisected(mesh, inside[first], low[first], high[first], predicate)
     if len(inside) > _MOST_SWITCHES:
         raise InputError(f"`where` switches more than {_MOST_SWITCHES} times along the boundary")
-    rows, s = rows[np.concatenate([beside, inside])], np.concatenate([end.astype(float), found])
+    rows, s = np.concatenate([rows[beside], inside]), np.concatenate([end.astype(float), found])
     points = edge_map(mesh, s[:, None], rows)[0][..., 0].T
     start, stop = mesh.edge_parameters[rows].T
-    return list(zip(mesh.edge_labels[rows].tolist(), points, start + s * (stop - start), strict=True))
+    places = zip(mesh.edge_labels[rows].tolist(), points, start + s * (stop - start), strict=True)
+    return list(places), _margins(mesh, ends, rows, points)
+
+
+def _may_switch(predicate: Predicate, x: Floats) -> Bools | bool:
+    """Between neighbouring points (2, rows, n). Along a slanted limit, bounds allow too many to look at."""
+    low, high = np.minimum(x[..., :-1], x[..., 1:]), np.maximum(x[..., :-1], x[..., 1:])
+    if not isinstance(predicate, Field) or not (bounds := predicate.bounds(low, high)):
+        return False
+    is_open = (bounds[0] <= 0) & (bounds[1] >= 0) & (bounds[0] < bounds[1])
+    return is_open & (np.sum(is_open) <= _MOST_SWITCHES)
+
+
+def _narrowed(
+    mesh: TriangleMesh, rows: Ints, low: Floats, high: Floats, predicate: Predicate
+) -> tuple[Ints, Floats, Floats]:
+    """The parts of these intervals of rows in which the predicate switches."""
+    if not 0 < len(rows) <= _MOST_SWITCHES:
+        return rows, low, high
+    s = np.linspace(low, high, _CLOSER_SAMPLES, axis=1)
+    values = _holds(predicate, edge_map(mesh, s, rows)[0])
+    which, step = np.nonzero(values[:, :-1] != values[:, 1:])
+    return rows[which], s[which, step], s[which, step + 1]
+
+
+def _margins(mesh: TriangleMesh, selected: Ints, rows: Ints, points: Floats) -> Floats:
+    """For switches at `points` of `rows`, among the `selected` edges (n, 2).
+
+    A margin is the end of a long piece that reaches just past a corner. Beside another switch, or beside
+    an end of the selection, the short piece is one of its own.
+    """
+    extent, (vertices, counts) = _extent(mesh), np.unique(selected, return_counts=True)
+    ends = mesh.edges[rows]
+    is_near = np.linalg.norm(mesh.points[ends] - points[:, None], axis=2) <= _MARGIN * extent
+    is_own = (is_near & np.isin(ends, vertices[counts == 1])).any(axis=1)
+    pairs = KDTree(points).query_pairs(2 * _MARGIN * extent, output_type="ndarray")
+    is_own[pairs[(ends[pairs[:, 0], :, None] == ends[pairs[:, 1], None]).any(axis=(1, 2))]] = True
+    return extent * np.where(is_own, _LEAST_PIECE, _MARGIN)
 
 
 def _bisected(mesh: TriangleMesh, rows: Ints, low: Floats, high: Floats, predicate: Predicate) -> Floats:
@@ -120,32 +165,32 @@ def bisected(holds: Callable[[Floats], Bools], low: Floats, high: Floats) -> Flo
 
 def margin_at_corners(mesh: TriangleMesh, lengths: Floats) -> Floats:
     """How near a corner, on edges of these lengths, a switch is taken to be the margin of a test."""
-    return np.minimum(
-        _MARGIN * np.ptp(mesh.points[mesh.edges.ravel()], axis=0).max(), _MARGIN_OF_EDGE * lengths
-    )
+    return np.minimum(_MARGIN * _extent(mesh), _MARGIN_OF_EDGE * lengths)
 
 
-def with_corners_at(
-    mesh: TriangleMesh, places: list[tuple[int, Floats, float]]
-) -> tuple[TriangleMesh, dict[int, int]]:
-    """A vertex and a change of label at each (label, point, parameter). Also the labels' origins."""
-    mesh, vertices = _with_vertices(mesh, places, lambda length: _SAME * length)
+def _extent(mesh: TriangleMesh) -> float:
+    return float(np.ptp(mesh.points[mesh.edges.ravel()], axis=0).max())
+
+
+def with_corners_at(mesh: TriangleMesh, places: list[Place]) -> tuple[TriangleMesh, dict[int, int]]:
+    """A vertex and a change of label at each place. Also the labels' origins."""
+    mesh, vertices = _with_vertices(mesh, places, np.full(len(places), np.inf), _SAME)
     return _relabelled(mesh, np.zeros(len(mesh.edges), dtype=bool), vertices)
 
 
 def _with_vertices(
-    mesh: TriangleMesh, switches: list[tuple[int, Floats, float]], margin: Callable[[Floats], Floats]
+    mesh: TriangleMesh, switches: list[Place], margins: Floats, share: float
 ) -> tuple[TriangleMesh, list[int]]:
-    """Put a vertex at each switch, unless a corner is within the `margin` for its edge's length."""
+    """Put a vertex at each switch, unless a corner is within its margin and that `share` of its edge."""
     pinned, vertices = set(corner_vertices(mesh).tolist()), []
-    for label, point, parameter in switches:
+    for (label, point, parameter), margin in zip(switches, margins, strict=True):
         while True:
             row, s = _edge_at(mesh, label, point, parameter)
             end = int(s > 0.5)
             vertex, other = mesh.edges[row, [end, 1 - end]].tolist()
             gap, length = np.hypot(*(mesh.points[vertex] - [point, mesh.points[other]]).T)
             rounding = 1e-11 * length + 8 * np.finfo(float).eps * np.abs(point).max()
-            if gap <= max(rounding, margin(length) if vertex in pinned else 0):
+            if gap <= max(rounding, min(margin, share * length) if vertex in pinned else 0):
                 break
             if vertex in pinned:
                 vertex = other

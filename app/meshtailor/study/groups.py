@@ -92,10 +92,7 @@ def select(case: Case, mesh: Mesh, selections: Sequence[Selection]) -> tuple[Mes
     """The mesh with a vertex wherever a condition switches, and the labels of each selection."""
 
     def predicate(selection: Selection) -> Predicate | None:
-        if selection.where is None:
-            return None
-        field = condition(case, mesh, selection.where, selection.key)
-        return lambda x: field(x) != 0
+        return None if selection.where is None else condition(case, mesh, selection.where, selection.key)
 
     wholes = [frozenset().union(*(edge_labels(mesh, name, s.key) for name in s.names)) for s in selections]
     split = split_where(cast(Any, mesh), list(zip(wholes, map(predicate, selections), strict=True)))

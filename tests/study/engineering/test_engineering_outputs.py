@@ -106,6 +106,18 @@ def test_an_extreme_has_its_place_and_an_average_its_area(where, area, top, plac
     assert found["output_places"]["maximum"] == pytest.approx(place, abs=1e-4)
 
 
+def test_a_flat_peak_is_reached_in_few_steps_from_linear_cells():
+    case = {
+        "mesh": {"rectangle": [0, 0, 1, 1]},
+        "diffusion": {"source": 1},
+        "boundary": {"all": {"value": 0}},
+        "outputs": {"top": output("maximum"), "steepest": output("maximum", "gradient_x")},
+    }
+    found = summary(case)
+    assert_covered(found, {"top": 0.0736713533, "steepest": 0.33765724}, 1e-2)
+    assert found["solves"] <= 12
+
+
 def test_outputs_along_a_boundary():
     outputs = {
         "highest": output("maximum", boundary="top"),

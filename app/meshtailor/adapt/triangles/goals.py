@@ -14,13 +14,14 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from meshtailor.adapt.triangles.forecast import decays_of, remainders_of
-from meshtailor.adapt.triangles.singular import Singularities
+from meshtailor.adapt.triangles.singular import Singularities, round_vertices
 from meshtailor.fem.constraints import supported_labels
 from meshtailor.fem.hierarchical.estimate import JUMP_GROWTH, ROUNDINGS, Indicators, indicators
 from meshtailor.fem.hierarchical.solve import EnrichedSolve
 from meshtailor.fem.outputs import extreme_of
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import EPSILON
+from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import edge_sides
 from meshtailor.problem import Output
 from meshtailor.solution import OutputError
@@ -49,7 +50,7 @@ class Goal:
     #: The size of the terms that it is the sum of.
     scale: float
     is_finite: bool
-    #: For an extreme, by how much each cell might pass it.
+    #: For an extreme, the most by which another place might pass it, in shares for the cells that cause that.
     rivals: Floats | None = None
 
     def error(self, solved: EnrichedSolve, points: Singularities, value: float | None = None) -> OutputError:
@@ -71,10 +72,8 @@ class Goal:
         )
         shares = excess * products + beyond
         if self.rivals is not None and self.rivals.any():
-            shares = (
-                shares * error / (shares.sum() or 1.0) + self.rivals * self.rivals.max() / self.rivals.sum()
-            )
-            error += self.rivals.max()
+            shares = shares * error / (shares.sum() or 1.0) + self.rivals
+            error += self.rivals.sum()
         if solved.unresolved is not None:
             error, shares = max(error, abs(value), self.scale), solved.unresolved**2
         cells = error * (shares + 1e-300) / (shares + 1e-300).sum()
@@ -132,7 +131,8 @@ def goals_of(solved: EnrichedSolve, outputs: Sequence[Output]) -> dict[str, Goal
         rivals = None
         if output.is_extreme:
             extreme = extreme_of(solved.enriched.space, solution.equation, output)
-            rivals = extreme.rivals(solved.enriched, solution.state, found[1], found[1] - found[0])
+            excess = extreme.rivals(solved.enriched, solution.state, found[1], found[1] - found[0])
+            rivals = _blamed(solution.mesh, excess, _own_errors(u, solution.degrees))
         goals[output.name] = Goal(*found, paired, sensitivity, scale, _is_finite(solved, output), rivals)
     return goals
 
@@ -158,6 +158,20 @@ def _own_errors(found: Indicators, degrees: Ints) -> Floats:
     """
     tails = (found.spectra * (np.arange(found.spectra.shape[1]) >= degrees[:, None])).sum(axis=1)
     return np.minimum(found.enrichment_norms, _CONFORMITY * np.sqrt(tails))
+
+
+def _blamed(mesh: TriangleMesh, excess: Floats, errors: Floats) -> Floats:
+    """The largest `excess`, shared out to the cells round each rival by their own `errors`.
+
+    No degree mends a cell whose neighbours are poor, since it shares its edges with them.
+    """
+    densities = errors**2 / mesh.areas
+    weights = densities / (densities.max() or 1.0) + 1e-100
+
+    def around(values: Floats) -> Floats:
+        return round_vertices(mesh, values)[mesh.cells].sum(axis=1)
+
+    return weights * around(excess / around(weights)) * (excess.max() / (excess.sum() or 1.0))
 
 
 def _in_quadrature(errors: Floats) -> Floats:
