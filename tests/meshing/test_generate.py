@@ -165,6 +165,25 @@ def test_both_faces_of_a_curved_crack_follow_the_curve(tmp_path):
     assert (facts["area"], facts["boundary_length"]) == pytest.approx((1, 4 + np.pi / 8**0.5), rel=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("second", "size"),
+    [
+        ("{6, 5}; Curve Loop(9) = {5, 6}", 2),
+        ("{6, 5}; Curve Loop(9) = {5, 6}", 0.3),
+        ("{6, 5}; Curve Loop(9) = {5, 6}", 0.1),
+        ("{5, 6}; Curve Loop(9) = {5, -6}", 0.1),
+    ],
+)
+def test_a_slit_that_gmsh_would_close_or_never_mesh_is_refused(tmp_path, monkeypatch, second, size):
+    monkeypatch.setattr("meshtailor.meshing.geo_checks.SLIT_SECONDS", 0.5)
+    script = f"""Point(1) = {{0, 0, 0}}; Point(2) = {{9, 0, 0}}; Point(3) = {{0, 9, 0}};
+    Point(5) = {{2, 2, 0}}; Point(6) = {{2.5, 2, 0}}; Line(5) = {{5, 6}}; Line(6) = {second};
+    Line(1) = {{1, 2}}; Line(2) = {{2, 3}}; Line(3) = {{3, 1}}; Curve Loop(1) = {{1:3}};
+    Plane Surface(1) = {{1, 9}};"""
+    with pytest.raises(InputError, match="curves 5 and 6 lie on each other"):
+        geo_mesh(written(tmp_path, script), size)
+
+
 def test_nothing_passes_from_one_script_to_the_next(tmp_path):
     path = written(tmp_path, f"Macro Plate\n{SQUARE}\nReturn\nCall Plate;\nleft = 1;")
     assert [len(geo_mesh(path, size).edges) for size in (0.5, 0.25, 0.5)] == [8, 16, 8]

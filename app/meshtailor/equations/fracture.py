@@ -40,6 +40,8 @@ from meshtailor.problem import Crack, Elasticity, Output
 _PLATEAU, _RIM = 0.45, 0.9
 #: A side is along the crack if it leaves its line by less than this angle.
 _ALONG = 1e-6
+#: The widest notch that counts as a crack, in degrees. On an edge crack these change K by 0.02 % or less.
+_WIDEST_NOTCH = {"opening": 2.0, "sliding": 0.1}
 #: The tip may be given this share of the reach away, as a point with few digits is.
 _NEAR = 1e-3
 #: Gauss points each way beyond the degree, in pieces that are no larger than their distance from the tip.
@@ -53,30 +55,38 @@ def with_crack(mesh: TriangleMesh, problem: Elasticity, output: Output) -> Outpu
     ends = mesh.points[sides.ends] @ [1, 1j]
     tip = ends[sides.outer].flat[np.abs(ends[sides.outer] - complex(*output.at)).argmin()]
     none = InputError(
-        f"{key}: no crack ends at {format_point(np.array(output.at))}; a tip is the end of a straight slit, "
-        "or the point of a line of symmetry where its support begins"
+        f"{key}: no crack ends at {format_point(np.array(output.at))}; a tip is the end of a straight slit "
+        "or thin notch, or the point of a line of symmetry where its support begins"
     )
     holds, touching = _holds(mesh, problem, sides), (ends == tip).any(axis=1)
     pair = np.flatnonzero(touching & sides.outer)
     if len(pair) != 2 or np.isin(mesh.edge_labels[sides.rows[pair]], list(mesh.curves)).any():
         raise none
     face, other = pair[np.argsort(holds[pair].any(axis=1), kind="stable")]
-    ahead = 2 * tip - ends[face].sum()
-    ahead /= abs(ahead)
-    local = (ends - tip) / ahead
-    in_line = sides.outer & (
-        np.abs(local.imag) <= _ALONG * np.abs(local.real).max(axis=1, keepdims=True)
-    ).all(axis=1)
-    faces = in_line & (local.real.sum(axis=1) < 0) & ~holds.any(axis=1)
-    ligament = in_line & (local.real.sum(axis=1) > 0) & (holds == holds[other]).all(axis=1)
+    behind, beside = np.exp(1j * np.angle(ends[[face, other]].sum(axis=1) - 2 * tip))
+    ahead = beside if holds[other].any() else -behind * np.sqrt(beside / behind)
+    flank, local = abs(np.angle(-behind / ahead)), (ends - tip) / ahead
+
+    def along(ray: complex) -> Bools:
+        turned = (local.real + 1j * np.abs(local.imag)) / ray
+        in_line = np.abs(turned.imag) <= _ALONG * np.abs(turned.real).max(axis=1, keepdims=True)
+        return sides.outer & in_line.all(axis=1) & (turned.real.sum(axis=1) > 0)
+
+    faces = along(-np.exp(-1j * flank)) & ~holds.any(axis=1)
+    ligament = along(1) & (holds == holds[other]).all(axis=1)
     half = None if faces[other] else _half_mode(holds[other], ahead)
-    if not faces[face] or not (faces[other] or (ligament[other] and half)):
+    if flank > np.pi / 4 or not faces[face] or not (faces[other] or (ligament[other] and half)):
         raise none
     others = sides[~faces & ~(ligament & bool(half)) & (sides.outer | holds.any(axis=1))]
     marks = [abs(complex(*mark) - tip) for mark in mesh.marks]
     reach = min(_unbroken(-local.real[faces]), _distance(mesh, others, tip), *marks)
     if not abs(tip - complex(*output.at)) < _NEAR * reach:
         raise none
+    if (angle := 2 * np.degrees(flank)) > (widest := _WIDEST_NOTCH[str(output.component)]):
+        raise InputError(
+            f"{key}: the notch here opens by {angle:.3g}°, and only one of up to {widest:g}° "
+            f"has the {output.component} factor of a crack"
+        )
     _check_one_material(mesh, problem, sides[touching], ends[touching, 1] == tip, key)
     return replace(output, at=(tip.real, tip.imag), crack=Crack((ahead.real, ahead.imag), reach, half))
 

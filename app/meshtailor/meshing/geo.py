@@ -11,7 +11,7 @@ from meshtailor.errors import InputError, SolveError, warn
 from meshtailor.meshing import checks
 from meshtailor.meshing.assemble import assemble_triangles
 from meshtailor.meshing.files.script import REPEATED_POINT, Script
-from meshtailor.meshing.geo_checks import check_crossings, check_size
+from meshtailor.meshing.geo_checks import check_crossings, check_size, open_slits
 from meshtailor.meshing.geo_model import raw_mesh
 from meshtailor.meshing.gmsh_session import QUIET, GmshError, gmsh_model, set_options
 from meshtailor.meshing.isolation import Remote
@@ -106,8 +106,9 @@ def _mesh_model(gmsh: Remote, size: float | None, source: str) -> tuple[Triangle
         gmsh.model.mesh.setOrder(1)
     else:
         check_crossings(gmsh, surfaces, source)
-        check_size(gmsh, surfaces, size, source)
-        _generate(gmsh, subdivides)
+        with open_slits(gmsh, surfaces, source):
+            check_size(gmsh, surfaces, size, source)
+            _generate(gmsh, subdivides)
     raw = raw_mesh(gmsh, surfaces, scale, source)
     try:
         mesh = assemble_triangles(raw, source)

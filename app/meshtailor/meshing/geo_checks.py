@@ -1,4 +1,7 @@
-"""Refusing a Gmsh geometry whose meshing would never end. `source` names the script."""
+"""Refusing a Gmsh geometry whose meshing would never end or close a crack. `source` names the script."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -6,7 +9,7 @@ from scipy.spatial import KDTree
 from meshtailor.errors import InputError
 from meshtailor.fields import Floats
 from meshtailor.meshing.gmsh_session import DISCRETE, curve_types, elements, nodes_by_tag, set_options
-from meshtailor.meshing.isolation import Remote
+from meshtailor.meshing.isolation import CrashError, Remote
 from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mapping import angle_between, cross, format_point
 from meshtailor.meshing.outline import UNIT_CELL_AREA, crossings
@@ -17,6 +20,8 @@ _TRIAL_SIZE = 0.04
 _GRAZING = 0.1
 #: A prime, so that no sample falls on a crossing at a round angle and hides it.
 _SEGMENTS = 251
+#: The time that Gmsh gets for a geometry with a slit, enough for over half a million cells.
+SLIT_SECONDS = 30.0
 
 
 def check_crossings(gmsh: Remote, surfaces: list[int], source: str) -> None:
@@ -42,6 +47,47 @@ def check_crossings(gmsh: Remote, surfaces: list[int], source: str) -> None:
                 f"{source}: curves {owners[one]} and {owners[other]} of surface {surface} cross near "
                 f"{format_point(points[one] + along * steps[one])}"
             )
+
+
+@contextmanager
+def open_slits(gmsh: Remote, surfaces: list[int], source: str) -> Iterator[None]:
+    """To mesh in. Gmsh only sometimes manages a slit whose faces are two lines in one place.
+
+    It never ends if they run the same way. Otherwise it may not end, make no cells, or join the faces.
+    """
+
+    def refusal(faces: tuple[int, int]) -> InputError:
+        return InputError(
+            f"{source}: curves {faces[0]} and {faces[1]} lie on each other, and Gmsh cannot keep them apart; "
+            "draw the crack as a thin V, or make it with Plugin(Crack)"
+        )
+
+    slits = []
+    for surface in surfaces:
+        types = curve_types(
+            gmsh, sorted({tag for _, tag in gmsh.model.getBoundary([(2, surface)], False, False)})
+        )
+        lines = [tag for tag, kind in types.items() if kind == "Line"]
+        seen: dict[tuple[object, object], int] = {}
+        for tag, points in zip(lines, _polylines(gmsh, lines), strict=True):
+            start, end = map(tuple, points.tolist())
+            if start != end and (start, end) in seen:
+                raise refusal((seen[start, end], tag))
+            if start != end and (end, start) in seen:
+                slits.append((surface, (seen[end, start], tag)))
+            seen[start, end] = tag
+    gmsh.end_after(SLIT_SECONDS if slits else 0)
+    try:
+        yield
+    except CrashError:
+        if not slits:
+            raise
+        raise refusal(slits[0][1]) from None
+    gmsh.end_after(0)
+    for surface, faces in slits:
+        one, other = (np.unique(elements(gmsh, 2, tag)) for tag in faces)
+        if np.array_equal(one, other) or not len(gmsh.model.mesh.getElementTypes(2, surface)):
+            raise refusal(faces)
 
 
 def _polylines(gmsh: Remote, curves: list[int]) -> list[Floats]:

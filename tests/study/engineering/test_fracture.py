@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from meshtailor.errors import InputError
 from support_engineering import assert_covered, at_degree, output, summary, to_tolerance, values
 
 
@@ -63,6 +64,26 @@ PENNY = {
 def test_a_penny_crack_under_pressure_has_sneddons_factor():
     found = to_tolerance(PENNY, 1e-3)
     assert found["outputs"]["K"] == pytest.approx(2 / np.sqrt(np.pi), rel=1e-3) and found["converged"]
+
+
+def notched(degrees, mode):
+    """An edge crack of 0.3 in a strip of width 1, drawn as a V."""
+    gap = 0.3 * np.tan(np.radians(degrees / 2))
+    corners = [[0, -3], [1, -3], [1, 3], [0, 3], [0, gap], [0.3, 0], [0, -gap]]
+    return {
+        "mesh": {"polygon": corners},
+        "elasticity": {"young": 1, "poisson": 0.3},
+        "boundary": {"side1": {"displacement_y": 0}, "side3": {"traction": [0, 1]}},
+        "points": {"pin": {"at": [1, -3], "displacement_x": 0}},
+        "outputs": {"K": output("stress_intensity", mode, at=[0.3, 0])},
+    }
+
+
+def test_a_thin_notch_has_the_factor_of_a_crack_and_a_wider_one_is_refused():
+    assert_covered(summary(notched(1.9, "opening")), {"K": 1.660 * np.sqrt(0.3 * np.pi)}, 1e-2)
+    for degrees, mode in ((2.1, "opening"), (0.2, "sliding")):
+        with pytest.raises(InputError, match=f"opens by {degrees}°"):
+            summary(notched(degrees, mode))
 
 
 def test_a_thermal_stress_a_weight_and_a_pressure_open_a_crack_alike():

@@ -1,6 +1,7 @@
 """Gmsh's API, and the calls that need a callback or its log, or would be slow from outside."""
 
 import ctypes
+import signal
 import sys
 from importlib import import_module
 
@@ -15,6 +16,11 @@ def __getattr__(name: str) -> object:
 
 def start() -> None:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
+
+
+def end_after(seconds: float) -> None:
+    """End this process after so much more CPU time. 0 lifts the limit."""
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
 
 
 def run_script(path: str) -> list[str]:
