@@ -1,12 +1,13 @@
 """Structured meshes of rectangles and quadrilaterals."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from meshtailor.errors import InputError
-from meshtailor.fields import Ints
+from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.limits import check_cell_count
 from meshtailor.meshing.mesh import Group, TriangleMesh
 
@@ -23,6 +24,15 @@ _PATTERNS = {
 def rectangle_mesh(box: Sequence[float], cells: Sequence[int], diagonal: str = "right") -> TriangleMesh:
     """Mesh the box [x0, y0, x1, y1]. Its sides bottom, right, top and left have the labels 1 to 4."""
     return quadrilateral_mesh(rectangle_corners(box), cells, diagonal, RECTANGLE_SIDES)
+
+
+def grid_mesh(xs: Floats, ys: Floats, diagonal: str = "right") -> TriangleMesh:
+    """A `rectangle_mesh` whose lines are at these rising coordinates."""
+    counts = len(xs) - 1, len(ys) - 1
+    mesh = rectangle_mesh((0, 0, *counts), counts, diagonal)
+    places = (np.round(2 * mesh.points) / 2).T
+    points = [np.interp(at, np.arange(len(lines)), lines) for at, lines in zip(places, (xs, ys), strict=True)]
+    return replace(mesh, points=np.column_stack(points))
 
 
 def rectangle_corners(box: Sequence[float]) -> list[tuple[float, float]]:

@@ -130,14 +130,14 @@ def inspect(setup: Setup, comm: Comm) -> Setup:
     return replace(setup, missed=features.report(misses, was_fitted=False))
 
 
-def join(case: Case, comm: Comm) -> Setup:
-    """The case on the mesh that it describes. Collective."""
+def join(case: Case, comm: Comm, instead: Mesh | None = None) -> Setup:
+    """The case on the mesh that it describes, or on one `instead` that has the same groups. Collective."""
     make_mesh, whole, unfitted = mesh_maker(case.mesh, comm, case.adapt.refines), [], []
     conditions = [Selection(f"boundary.{name}", (name,), table.where) for name, table in case.boundaries()]
     measured = edge_selections(case)
 
     def for_the_others() -> tuple[Mesh, list[Labels], points.Places, tuple[Output, ...], bool]:
-        described, selections = make_mesh(), [*conditions, *measured.values()]
+        described, selections = instead or make_mesh(), [*conditions, *measured.values()]
         described = axis.on_axis(described) if case.mesh.axisymmetric else described
         is_automatic = case.is_automatic and _is_small(case, described)
         if (first := fit_to_refine(case, described, is_automatic)) is not described:

@@ -19,6 +19,7 @@ from meshtailor.meshing.mesh import IntervalMesh, TriangleMesh
 from meshtailor.meshing.metric import remesh_in_metric
 from meshtailor.meshing.outline import UNIT_CELL_AREA
 from meshtailor.meshing.refine import bisect
+from meshtailor.meshing.structured import grid_mesh
 from meshtailor.parallel import Comm, on_root
 from meshtailor.study.sampling.refining import follows_the_load
 from meshtailor.study.sampling.resolution import Resolution, too_wide
@@ -116,6 +117,24 @@ class FirstMesh:
             return self._fitted(join(case, self.comm))
         return None
 
+    def narrowed(self, setup: Setup, points: Floats, sizes: Floats) -> Setup:
+        """A grid of flat cells, with its columns and rows halved down to the sizes at the points (n, 2).
+
+        Bisection would give such cells angles near 180°, with which they converge slowly.
+        """
+        table = setup.case.mesh
+        if not (table.rectangle and table.cells) or self._stretch:
+            return setup
+        counts = table.cells[0], table.cells[-1]
+        if (steps := self.sides / counts).max() < WORTH_STRETCHING * steps.min():
+            return setup
+        x0, y0, x1, y1 = table.rectangle
+        lines = np.linspace(x0, x1, counts[0] + 1), np.linspace(y0, y1, counts[1] + 1)
+        xs, ys = (_halved_to(each, along, sizes) for each, along in zip(lines, points.T, strict=True))
+        with unwarned(), suppress(InputError):
+            return self._fitted(join(setup.case, self.comm, grid_mesh(xs, ys, table.diagonal)))
+        return setup
+
     def _fitted(self, setup: Setup) -> Setup:
         with unwarned():
             return fit(setup, self.comm) if self.setup.unfitted else setup
@@ -160,3 +179,11 @@ class FirstMesh:
             return None
         self._stretch = source, widths
         return self._fitted(replace(setup, mesh=found))
+
+
+def _halved_to(lines: Floats, places: Floats, sizes: Floats) -> Floats:
+    while True:
+        at = np.searchsorted(lines[1:-1], places)
+        if not len(wide := np.unique(at[np.diff(lines)[at] > sizes])):
+            return lines
+        lines = np.insert(lines, wide + 1, (lines[wide] + lines[wide + 1]) / 2)

@@ -4,6 +4,7 @@ The constants are choices of where the pilot starts and how it steps. They bear 
 bias of what it chooses is measured.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -17,6 +18,7 @@ from meshtailor.stochastic.bias import FASTEST, Stage
 from meshtailor.stochastic.streams import Model
 from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.first_mesh import FirstMesh
+from meshtailor.study.sampling.guide import Guide
 from meshtailor.study.sampling.models import Models
 from meshtailor.study.sampling.refining import TIGHTENING, graded, refined
 from meshtailor.study.sampling.resolution import Resolution
@@ -48,7 +50,7 @@ class CaseHierarchy:
     able to resolve the field. In two phases, each sample's triangles are moved onto the interface.
     """
 
-    def __init__(self, setup: Setup, models: Models) -> None:
+    def __init__(self, setup: Setup, models: Models, unbounded: Collection[int] = ()) -> None:
         assert setup.case.sampling
         self.setup, self.models, self.case, self.table = setup, models, setup.case, setup.case.sampling
         self.max_dofs, self.max_modes = self.table.max_dofs or MAX_DOFS, MAX_MODES
@@ -61,6 +63,7 @@ class CaseHierarchy:
         self.variant_gain = 1.0 if self.stages_move else 0.0 if self.inputs.is_two_phase else MOTION_GAIN
         self.resolution = Resolution(setup, self.inputs)
         self.meshes = FirstMesh(setup, self.resolution, models.team.comm)
+        self.guide = Guide(self.meshes, unbounded)
         self._stages: list[tuple[Discretisation, Stage]] = []
         self._unresolved: dict[int, float] = {}
 
@@ -105,7 +108,8 @@ class CaseHierarchy:
     def coarse(self) -> list[Discretisation]:
         if self.refines_samples:
             return self._coarser(self.setup, 1)
-        coarser = [replace(each, adaptivity=None) for each in self._coarser(self.start, 4)]
+        setups = islice(self.meshes.coarser(self.start), 4)
+        coarser = [replace(self._guided(each, 2), adaptivity=None) for each in setups]
         if self.inputs.is_two_phase:
             first = self.discretisation(0)
             return [
@@ -225,8 +229,11 @@ class CaseHierarchy:
             self.meshes.through_breaks(self.start, self.degrees[-1]) if may_refine(self.setup) else self.start
         )
 
+    def _guided(self, setup: Setup, coarsening: float = 1.0) -> Discretisation:
+        return self.guide.first(setup, coarsening) if self.mesh_is_free else Discretisation.of(setup)
+
     def _first(self) -> tuple[Discretisation, Stage]:
-        first = Discretisation.of(self._followed())
+        first = self._guided(self._followed())
         if not self.refines_samples:
             first = first.with_degree(self.degrees[0])
         if self.stages_move:
@@ -240,7 +247,7 @@ class CaseHierarchy:
             finer = last.with_degree(last.degree + 1)
             finer = graded(finer) if self.mesh_is_free else finer
             return finer, Stage("degree", DEGREE_CONTRACTION, finer.size, stage.given)
-        finer = refined(last)
+        finer = self.guide.followed(refined(last)) if stage.given else refined(last)
         excluded = (
             None if self.table.refine else "the mesh is too coarse, and sampling.refine = false keeps it"
         )

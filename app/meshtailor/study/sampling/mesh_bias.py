@@ -15,6 +15,8 @@ from meshtailor.stochastic.store import Records, SampleStore
 from meshtailor.stochastic.streams import Stream
 from meshtailor.stochastic.tail import MeanDifference
 from meshtailor.study.sampling.discretisation import Discretisation
+from meshtailor.study.sampling.first_mesh import FirstMesh
+from meshtailor.study.sampling.guide import Guide
 from meshtailor.study.sampling.methods import SamplingMethod, model_of
 from meshtailor.study.sampling.refining import refined
 from meshtailor.study.sampling.resolution import Resolution
@@ -78,4 +80,5 @@ def _finer(method: SamplingMethod, own: Discretisation) -> tuple[Discretisation,
         if not resolution.field_hides(finer.mesh, finer.degree):
             break
         finer = refined(finer)
-    return finer, kept
+    guide = Guide(FirstMesh(setup, resolution, method.store.team.comm), method.unbounded)
+    return guide.followed(finer), kept

@@ -142,7 +142,7 @@ class SamplingMethod:
         return outcome
 
     def _pilot(self, target: ErrorTarget) -> Pilot:
-        hierarchy = self.hierarchy = CaseHierarchy(self.setup, self.models)
+        hierarchy = self.hierarchy = CaseHierarchy(self.setup, self.models, self.unbounded)
         first = hierarchy.model(0, hierarchy.first_modes)
         sobol_reach = np.sqrt(self.models.inputs.variances.sum()) * target.most_samples ** (
             -SobolPoints.rate / 2
