@@ -23,7 +23,8 @@ from meshtailor.study.sampling.discretisation import Discretisation
 from meshtailor.study.sampling.first_mesh import FirstMesh
 from meshtailor.study.setup import Setup, fit
 
-#: The error of the outputs on cubic cells, from which a higher degree and halving go on well.
+#: The error of the outputs on cubic cells, from which a higher degree and halving go on well. It is
+#: fixed, so that a run that is resumed with a tighter tolerance has the same meshes.
 TOLERANCE = 0.02
 #: The most cells from which it starts, and the most unknowns and steps that it takes.
 MOST_CELLS, MOST_DOFS, MOST_STEPS = 5_000, 30_000, 25
@@ -96,7 +97,7 @@ def _refined_cells(setup: Setup, unbounded: Collection[int]) -> Sized | None:
         problem = replace(problem, rubber=None, element="taylor-hood")
     settings = Refinement(
         method="h",
-        tolerance=max(TOLERANCE, (table.tolerance or 0) / 2),
+        tolerance=TOLERANCE,
         goals=tuple(output for at, output in enumerate(setup.outputs) if at not in unbounded),
         absolute_tolerance=table.absolute_tolerance,
         is_automatic=True,
