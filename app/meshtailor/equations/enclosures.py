@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshtailor.equations.revolution import measure_of
-from meshtailor.equations.supports import held_edges
+from meshtailor.equations.supports import free_directions, held_edges
 from meshtailor.errors import InputError
 from meshtailor.fem.basis import quadrature_rule
 from meshtailor.fem.equation import Part
@@ -24,6 +24,8 @@ from meshtailor.problem import Elasticity
 
 #: A side is along an axis if its slope is below this.
 _ALIGNED = 1e-9
+#: A plate displaces no volume if its area across its motion is below this share of the whole.
+_SWEPT = 1e-7
 #: Data keep the volume if its change is below this share of ∮|u|.
 _BALANCED = 1e-5
 _RULE_DEGREES = 81, 59
@@ -68,10 +70,15 @@ def find_enclosures(
     mesh: TriangleMesh, problem: Elasticity, incompressible: Callable[[TriangleMesh], Bools]
 ) -> tuple[Ints, list[Enclosure]]:
     """Each cell's enclosed part or −1, and those parts. Interior curves may be walls too."""
-    sides, normals = edge_sides(mesh), _edge_rule(mesh, _RULE_DEGREES[1])[1]
+    sides, (x, normals) = edge_sides(mesh), _edge_rule(mesh, _RULE_DEGREES[1])
     needed = (np.abs(normals) > _ALIGNED * np.hypot(*normals)).any(axis=2).T
     is_wall = (held_edges(mesh, problem) | ~needed).all(axis=1)
     is_wall |= np.isin(mesh.edge_labels, [label for roller in problem.rollers for label in roller.labels])
+    for plate in problem.plates:  # a pin in a bush displaces no volume, however it moves
+        rows = np.isin(mesh.edge_labels, list(plate.labels)) & sides.outer
+        areas = (normals * measure_of(problem)(x))[:, rows]
+        swept = free_directions(mesh, problem, plate) @ areas.sum(axis=(1, 2))
+        is_wall |= rows & (np.linalg.norm(swept) <= _SWEPT * np.hypot(*areas).sum())
     if not is_wall[~sides.outer].any() and not _has_closed_loop(
         mesh.edges[sides.outer], is_wall[sides.outer]
     ):

@@ -1,6 +1,7 @@
 """Whether the displacement conditions hold a body against rigid motion."""
 
 import numpy as np
+from scipy.linalg import null_space
 
 from meshtailor.errors import InputError, warn
 from meshtailor.fem.evaluation import Evaluator
@@ -11,7 +12,7 @@ from meshtailor.fields import Bools, Floats, Ints
 from meshtailor.meshing.mapping import edge_lengths, edge_turning
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.meshing.topology import clusters, components, edge_sides, marked_vertices
-from meshtailor.problem import Elasticity
+from meshtailor.problem import Elasticity, RigidPlate
 
 #: A motion is free if the supports resist it by less than this, in units of the piece's size.
 _FREE = 1e-9
@@ -27,6 +28,24 @@ def held_edges(mesh: TriangleMesh, problem: Elasticity) -> Bools:
     for condition in problem.dirichlet:
         held[np.isin(mesh.edge_labels, list(condition.labels)), condition.component] = True
     return held
+
+
+def free_directions(mesh: TriangleMesh, problem: Elasticity, plate: RigidPlate) -> Floats:
+    """A basis (n, 2) of the ways in which a plate may move, beyond what is given on its own edges.
+
+    A support that it touches counts only if it stands still.
+    """
+    sides = edge_sides(mesh, plate.labels)
+    holds = list(np.eye(2)[held_edges(mesh, problem)[sides.rows].all(axis=0)])
+    for held in problem.dirichlet:
+        if held.value.is_zero and np.isin(edge_sides(mesh, held.labels).ends, sides.ends).any():
+            holds.append(np.eye(2)[held.component])
+    for pin in problem.point_supports:
+        if not pin.value and np.isin(marked_vertices(mesh, [pin.at]), sides.ends).any():
+            holds.append(np.eye(2)[pin.component])
+    for vertex, rolling in roller_holds(mesh, problem.rollers).items():
+        holds += [hold.normal for hold in rolling if not hold.value and vertex in sides.ends]
+    return null_space(np.array([np.zeros(2), *holds]), _FREE_ON_ROLLERS).T
 
 
 def check_supports(mesh: TriangleMesh, problem: Elasticity) -> None:

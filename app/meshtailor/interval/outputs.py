@@ -1,6 +1,6 @@
 """Numbers taken from a solution on an interval, or from a batch of them on one mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -13,12 +13,14 @@ from meshtailor.interval.system import IntervalState, IntervalSystem
 from meshtailor.meshing.features.levels import expressions_in
 from meshtailor.meshing.mesh import IntervalMesh
 from meshtailor.meshing.select import bisected
-from meshtailor.problem import Output
+from meshtailor.problem import Diffusion, Output
 
 #: A point this far outside, as a share of the interval, is on its end.
 OUTSIDE = 1e-10
 #: A condition's switches are looked for between this many points, and are one within this share of x.
 _PROBES, _ROUNDING = 100_001, 1e-14
+#: The share by which a material must jump for its gradient to have two values.
+_LEAST_JUMP = 0.01
 #: An extreme is looked for in this many cells, on so many ever finer grids.
 _CLIMBED, _GRIDS = 4, 10
 
@@ -35,6 +37,22 @@ def values_at(nodes: Floats, state: IntervalState, x: Floats) -> Floats:
     """u at points (n,): (..., n)."""
     cell, basis = basis_at(nodes, x, state.coefficients.shape[-1] - 1)
     return np.vecdot(state.coefficients[..., cell, :], basis)
+
+
+def two_valued(
+    mesh: IntervalMesh, problem: Diffusion, wells: Sequence[float], outputs: Sequence[Output]
+) -> list[str]:
+    """The gradients that are read just where the material jumps, or at a well."""
+    low, high = mesh.nodes[[0, -1]]
+    names, step = [], max(OUTSIDE * (high - low), _ROUNDING * max(abs(low), abs(high)))
+    for output in outputs:
+        if output.kind == "point" and output.component and output.at and low < output.at[0] < high:
+            x = np.clip(output.at[0] + np.array([[-step, step]]), low, high)
+            sides = problem.conductivity(x, np.ones(2, dtype=np.int64))
+            at_well = any(abs(well - output.at[0]) < step for well in wells)
+            if at_well or np.ptp(sides) > _LEAST_JUMP * sides.max():
+                names.append(output.name)
+    return names
 
 
 def spans_where(mesh: IntervalMesh, where: Field) -> tuple[tuple[float, float], ...]:

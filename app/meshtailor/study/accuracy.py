@@ -10,6 +10,7 @@ from meshtailor.adapt.settings import Refinement
 from meshtailor.equations.supports import check_sliding
 from meshtailor.errors import SolveError, unwarned, warn
 from meshtailor.fem.solution import TriangleSolution
+from meshtailor.interval import outputs as interval_outputs
 from meshtailor.meshing.mesh import TriangleMesh
 from meshtailor.parallel import Comm, on_root
 from meshtailor.problem import Diffusion, Output
@@ -27,6 +28,10 @@ MOST_ADDED = 20_000
 def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
     """The outputs that have no finite value. Warns of those that have two. Collective."""
     if not isinstance(setup.mesh, TriangleMesh):
+        assert isinstance(setup.problem, Diffusion)
+        wells = [table.at[0] for table in setup.case.points.values() if table.at]
+        for name in interval_outputs.two_valued(setup.mesh, setup.problem, wells, setup.outputs):
+            warn(_two_values(name) + "move the point to one side")
         return set()
     from meshtailor.adapt.triangles.ill_posed import at_point_loads, two_valued, unbounded_outputs
 
@@ -37,11 +42,12 @@ def unbounded_names(setup: Setup, comm: Comm) -> set[str]:
     with suppress(SolveError):  # the run's own solve will say what is wrong
         names |= unbounded_outputs(mesh, problem, outputs, comm)
         for name in two_valued(mesh, problem, [each for each in outputs if each.name not in names], comm):
-            warn(
-                f"outputs.{name} jumps at this point, and is the mean of its sides; name one with 'region', "
-                "or move the point to one side"
-            )
+            warn(_two_values(name) + "name one with 'region', or move the point to one side")
     return names
+
+
+def _two_values(name: str) -> str:
+    return f"outputs.{name} jumps at this point, and is the mean of its sides; "
 
 
 def estimate(

@@ -118,6 +118,18 @@ def test_a_flat_peak_is_reached_in_few_steps_from_linear_cells():
     assert found["solves"] <= 12
 
 
+def test_a_gradient_with_two_values_on_an_interval_warns():
+    places = {"well": 0.5, "joint": 1, "smooth": 0.7, "end": 2}
+    case = {
+        "mesh": {"interval": [0, 2]},
+        "diffusion": {"conductivity": "where(x < 1, 1, 4)"},
+        "boundary": {"all": {"value": 0}},
+        "points": {"well": {"at": [0.5], "source": 1}},
+        "outputs": {name: point([x], "gradient_x") for name, x in places.items()} | {"u": point([1])},
+    }
+    assert [text.split()[0] for text in summary(case)["warnings"]] == ["outputs.well", "outputs.joint"]
+
+
 def test_outputs_along_a_boundary():
     outputs = {
         "highest": output("maximum", boundary="top"),

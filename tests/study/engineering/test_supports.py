@@ -313,6 +313,33 @@ def test_sliding_far_along_a_curved_roller_is_warned_of():
     assert warnings(0.3) and not warnings(0.003)
 
 
+def test_a_rigid_pin_in_an_incompressible_bush_has_its_radial_stiffness():
+    shift = (np.log(2) - 3 / 5) / (4 * np.pi)
+    bush = {
+        "mesh": {"file": geometry("bush")},
+        "elasticity": {"young": 3, "poisson": 0.5},
+        "boundary": {"outer": {"displacement": [0, 0]}, "inner": {"rigid": True, "force": [0.6, 0.8]}},
+        "outputs": {"x": point([1, 0], "x"), "y": point([1, 0], "y")},
+    }
+    assert_covered(summary(bush), {"x": 0.6 * shift, "y": 0.8 * shift}, 1e-2)
+
+
+@pytest.mark.parametrize("poisson", [0.3, 0.5])
+def test_a_key_that_slides_on_a_line_of_symmetry_moves_as_its_force_says(poisson):
+    case = {
+        "mesh": {
+            "polygon": [[0, 0], [1, 0], [1.5, 0.5], [2, 0], [3, 0], [3, 1], [0, 1]],
+            "sides": ["line", "key", "key", "line", "wall", "wall", "wall"],
+            "size": 0.4,
+        },
+        "elasticity": {"young": 1, "poisson": poisson},
+        "boundary": {"line": {"displacement_y": 0}, "wall": {"displacement": [0, 0]}},
+        "outputs": {"force": reaction("key", "x"), "shift": point([1.5, 0.5], "x")},
+    }
+    force = values(case, boundary__key={"displacement": [0.01, 0]})["force"]
+    assert values(case, boundary__key={"rigid": True, "force": [force, 0]})["shift"] == pytest.approx(0.01)
+
+
 @pytest.mark.parametrize(
     "field", [{"log_variance": 1}, {"distribution": "two-phase", "contrast": 9, "fraction": 0.4}]
 )
