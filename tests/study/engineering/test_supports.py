@@ -313,6 +313,18 @@ def test_sliding_far_along_a_curved_roller_is_warned_of():
     assert warnings(0.3) and not warnings(0.003)
 
 
+def test_a_displacement_that_a_support_holds_at_zero_is_not_pursued():
+    washer = {
+        "mesh": {"rectangle": [1, 0, 2, 0.5], "axisymmetric": True},
+        "elasticity": {"young": 3, "poisson": 0.5},
+        "boundary": {"bottom": {"displacement": [0, 0]}, "top": {"rigid": True, "force": [0, -1]}},
+        "outputs": {"corner": point([1, 0.5], "x"), "side": point([1.37, 0.5], "x")},
+    }
+    found = summary(washer)
+    assert (found["warnings"], found["solves"]) == ([], 2)
+    assert found["outputs"] == pytest.approx({"corner": 0, "side": 0}, abs=1e-15)
+
+
 def test_a_rigid_pin_in_an_incompressible_bush_has_its_radial_stiffness():
     shift = (np.log(2) - 3 / 5) / (4 * np.pi)
     bush = {

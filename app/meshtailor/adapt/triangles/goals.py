@@ -19,6 +19,7 @@ from meshtailor.fem.constraints import supported_labels
 from meshtailor.fem.hierarchical.estimate import JUMP_GROWTH, ROUNDINGS, Indicators, indicators
 from meshtailor.fem.hierarchical.solve import EnrichedSolve
 from meshtailor.fem.outputs import extreme_of
+from meshtailor.fem.solution import TriangleSolution
 from meshtailor.fields import Floats, Ints
 from meshtailor.meshing.mapping import EPSILON
 from meshtailor.meshing.mesh import TriangleMesh
@@ -31,6 +32,8 @@ from meshtailor.solution import OutputError
 KNOWN_SAFETY, REMAINDER_SAFETY = 1.2, 1.5
 #: A continuous fit is at most this many times worse than the best one in each cell.
 _CONFORMITY = 3.0
+#: An output reads only given values if the other dofs have less than this share of its derivative.
+_GIVEN = 1e-10
 #: At finite strain the norms take a rotation for a strain, and their product is up to 20 times too large. So
 #: a cell counts this many times a(u⁺ − u, z⁺ − z) itself, and at least that share of the product. The sum of
 #: those terms' sizes was 0.8 to 6 times the true error on a sheared pad and a laminated bearing.
@@ -104,7 +107,7 @@ def goals_of(solved: EnrichedSolve, outputs: Sequence[Output]) -> dict[str, Goal
             )
         left = remainders_of(decays_of(z, solution.degrees), solution.degrees, np.inf)
         weights = z.norms + z.sizes
-        scale = float(np.abs(derivative) @ np.abs(solved.enriched.state))
+        scale = _scale(derivative, solved.enriched)
         noise = ROUNDINGS * EPSILON * (scale + np.linalg.norm(u.sizes * z.sizes))
         unseen = (
             z.enrichment_norms * np.sqrt(left / (1 - left)) + (output.kind == "energy") * u.data_oscillation
@@ -149,6 +152,14 @@ def combined(goals: Sequence[Goal], weights: Sequence[float]) -> Indicators:
 
     names = [each.name for each in fields(Indicators) if each.name not in ("stiffness", "norm")]
     return replace(goals[0].paired, norm=1.0, **{name: total(name) for name in names})  # type: ignore[arg-type]
+
+
+def _scale(derivative: Floats, solution: TriangleSolution) -> float:
+    """The size of an output's terms. If it only reads a support they may all vanish, so u stands in."""
+    weights, sizes, space = np.abs(derivative), np.abs(solution.state), solution.space
+    is_u = ~space.is_multiplier[space.components]
+    is_given = weights @ ~solution.constraints.held <= _GIVEN * weights.sum()
+    return float(weights.sum() * sizes[is_u].max() if is_given else weights @ sizes)
 
 
 def _own_errors(found: Indicators, degrees: Ints) -> Floats:
