@@ -1,10 +1,10 @@
-# The route for clusters and macOS. It is untested: the project's CI installs with pip.
+# The route for clusters and macOS; docs/install.md says how far it is tested.
 #   conda env create -f environment.yml && conda activate meshtailor
 name: meshtailor
 channels:
   - conda-forge
 dependencies:
-  - python>=3.12
+  - python=3.12  # with a range, resolving the packages can stall
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - petsc4py

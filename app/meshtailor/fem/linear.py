@@ -217,11 +217,11 @@ class LinearSolver:
         package = _direct_package(self._comm.size)
         if package != "mumps":
             own: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": package or "petsc"}
-            own |= (
-                {}
-                if package
-                else {"pc_factor_shift_type": "nonzero", "pc_factor_nonzeros_along_diagonal": 1e-8}
-            )
+            if package == "superlu_dist":
+                # A build without MC64 cannot pivot round a saddle's zeros. Refinement undoes the change.
+                own["mat_superlu_dist_replacetinypivot"] = True
+            elif not package:
+                own |= {"pc_factor_shift_type": "nonzero", "pc_factor_nonzeros_along_diagonal": 1e-8}
             if self._comm.size > 1 and not package:
                 own = {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in own.items()}
             return {"ksp_type": "preonly"} | own
